@@ -1,0 +1,28 @@
+"""Argument checks whose errors name the argument and its value."""
+
+from collections.abc import Collection
+from numbers import Integral, Real
+
+
+def check_count(name: str, value: object, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer of at least {minimum}, got {value!r}")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {value!r}")
+    return int(value)
+
+
+def check_fraction(name: str, value: object) -> float:
+    """Check for a number strictly between 0 and 1, such as a confidence level."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number between 0 and 1, got {value!r}")
+    number = float(value)
+    if not 0 < number < 1:
+        hint = f" (for {number:g}%, pass {number / 100:g})" if 1 < number < 100 else ""
+        raise ValueError(f"{name} must lie strictly between 0 and 1, got {value!r}{hint}")
+    return number
+
+
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
+    if not any(type(value) is type(choice) and value == choice for choice in choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
