@@ -1,0 +1,116 @@
+"""The Cheap Bootstrap for a noisy computation (Lam 2022, section 4)."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cheap_ensemble._checks import check_count
+from cheap_ensemble.stats._critical import check_method, upper_tail
+from cheap_ensemble.stats._intervals import ConfidenceInterval, nested_interval, standard_error
+from cheap_ensemble.stats._outputs import checked_output, warn_if_constant
+from cheap_ensemble.stats._progress import progress_bar
+from cheap_ensemble.stats._region import relative_precision
+from cheap_ensemble.stats._samples import Samples
+from cheap_ensemble.stats._schemes import Resampling, check_for_noisy_runs
+from cheap_ensemble.stats._streams import Seed, root_entropy, stream
+
+
+@dataclass(frozen=True, eq=False)
+class NestedBootstrapResult:
+    """The outcome of `nested_bootstrap`, for runs of shape (...).
+
+    `nested_interval(original, resamples, ..., scale=scale)` gives any other method or level.
+
+    Attributes:
+        estimate: the mean of the runs on the data, shape (...).
+        standard_error: S of the chosen method, shape (...).
+        confidence_interval: `low` and `high`, each of shape (...).
+        original: the runs on the data, shape (R0, ...).
+        resamples: the runs on the resamples, shape (B, R, ...).
+        scale: the scheme's factor on S, already part of `standard_error`.
+    """
+
+    estimate: Any
+    standard_error: Any
+    confidence_interval: ConfidenceInterval
+    original: NDArray[np.float64] = field(repr=False)
+    resamples: NDArray[np.float64] = field(repr=False)
+    scale: float = field(repr=False)
+
+
+def nested_bootstrap(
+    data: Sequence[Any],
+    run: Callable[..., Any],
+    *,
+    n_runs: int,
+    n_resamples: int = 5,
+    runs_per_resample: int | None = None,
+    method: str = "I_O",
+    paired: bool = False,
+    axis: int = 0,
+    confidence_level: float = 0.95,
+    alternative: str = "two-sided",
+    resampling: Resampling | Sequence[Resampling] | None = None,
+    rng: Seed = None,
+    progress: bool = True,
+) -> NestedBootstrapResult:
+    """A confidence interval for the expected output of a simulation, bagging or the like.
+
+    It allows both for the noise in the data and for the noise left in the mean of the runs.
+
+    Args:
+        data: a tuple of samples, each an array or a pandas object.
+        run: `run(*samples, rng=generator)` does one noisy computation, with randomness taken
+            from the generator, and returns a number or an array of a fixed shape.
+        n_runs: R0, the runs on the data.
+        n_resamples: B.
+        runs_per_resample: R; None means R0.
+        method: "I_O" (at least 1 resample) or "I_M" (at least 2).
+        paired: whether all samples share their rows.
+        axis: the axis along which the rows lie.
+        confidence_level: strictly between 0 and 1.
+        alternative: "two-sided", "less" (an upper bound) or "greater" (a lower bound).
+        resampling: a scheme, or one for each unpaired sample; None is the ordinary bootstrap.
+            A subsample must hold at least half the rows.
+        rng: a seed or a NumPy generator.
+        progress: whether a call that takes over a second shows a bar.
+    """
+    if not callable(run):
+        raise TypeError(f"run must be a function, got {run!r:.60}")
+    n_runs = check_count("n_runs", n_runs)
+    n_resamples = check_method(method, n_resamples)
+    runs_each = check_count(
+        "runs_per_resample", n_runs if runs_per_resample is None else runs_per_resample
+    )
+    upper_tail(confidence_level, alternative)
+    samples = Samples(data, paired, axis)
+    schemes = list(map(check_for_noisy_runs, samples.one_scheme_each(resampling), samples.sizes))
+    scale = samples.common_scale(schemes)
+    entropy = root_entropy(rng)
+
+    groups, shape = [], None
+    with progress_bar(n_runs + n_resamples * runs_each, "run", progress) as advance:
+        for number in range(n_resamples + 1):
+            generator = stream(entropy, number)
+            if number == 0:
+                rows, where, count = samples.all_rows(), "the data", n_runs
+            else:
+                rows = [s.draw(n, generator) for s, n in zip(schemes, samples.sizes, strict=True)]
+                where, count = f"resample {number}", runs_each
+            outputs = []
+            for _ in range(count):
+                value = run(*samples.take(rows), rng=generator)
+                outputs.append(checked_output(value, "run", where, shape))
+                shape = outputs[-1].shape
+                advance(1)
+            groups.append(np.array(outputs))
+
+    original, resamples = groups[0], np.array(groups[1:])
+    estimate, means = original.mean(0), resamples.mean(1)
+    spread = standard_error(estimate, means, method)
+    warn_if_constant("run", means, spread, relative_precision(value))
+    interval = nested_interval(original, resamples, method, confidence_level, alternative, scale)
+    return NestedBootstrapResult(estimate, scale * spread, interval, original, resamples, scale)

@@ -1,0 +1,121 @@
+"""The user's samples: checked, matched with schemes, and indexed by row."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from cheap_ensemble._checks import check_choice
+from cheap_ensemble.stats._schemes import Rows
+
+_LARGEST_SCALE_RATIO = 1.25
+
+
+class Samples:
+    """Arrays or pandas objects whose rows lie along `axis`.
+
+    Attributes:
+        sizes: the row count of each independently resampled part; paired samples are one part.
+    """
+
+    def __init__(self, data: Sequence[Any], paired: bool, axis: int) -> None:
+        if not isinstance(data, tuple | list):
+            raise TypeError(
+                f"data must be a tuple of samples, such as (x,), got {type(data).__name__}"
+            )
+        if not data:
+            raise ValueError("data must hold at least one sample, got none")
+        check_choice("paired", paired, (False, True))
+        if isinstance(axis, bool) or not isinstance(axis, Integral):
+            raise TypeError(f"axis must be an integer, got {axis!r}")
+        self._samples: list[Any] = [s if _is_pandas(s) else np.asanyarray(s) for s in data]
+        self._axes: list[int] = [self._row_axis(i, int(axis)) for i in range(len(data))]
+        lengths = [s.shape[a] for s, a in zip(self._samples, self._axes, strict=True)]
+        if min(lengths) < 2:
+            raise ValueError(f"each sample needs at least 2 rows along axis {axis}, got {lengths}")
+        if paired and len(set(lengths)) > 1:
+            raise ValueError(f"paired samples must be equally long, got lengths {lengths}")
+        self.sizes: list[int] = lengths[:1] if paired else lengths
+
+    @property
+    def has_pandas(self) -> bool:
+        return any(map(_is_pandas, self._samples))
+
+    @property
+    def first_axis(self) -> int:
+        """`axis`, counted from the front of the first sample."""
+        return self._axes[0]
+
+    @property
+    def n_values(self) -> int:
+        return sum(sample.size for sample in self._samples)
+
+    def move_rows_last(self) -> None:
+        """Lay the samples out as SciPy does for a vectorized statistic."""
+        moved = [
+            np.moveaxis(np.asanyarray(sample), axis, -1)
+            for sample, axis in zip(self._samples, self._axes, strict=True)
+        ]
+        try:
+            leading = np.broadcast_shapes(*(sample.shape[:-1] for sample in moved))
+        except ValueError:
+            raise ValueError(
+                "the samples of a vectorized statistic must broadcast apart from axis, got shapes "
+                f"{[sample.shape for sample in self._samples]}; else pass vectorized=False"
+            ) from None
+        self._samples = [
+            s if s.shape[:-1] == leading else np.broadcast_to(s, (*leading, s.shape[-1]))
+            for s in moved
+        ]
+        self._axes = [len(leading)] * len(moved)
+
+    def all_rows(self) -> list[Rows]:
+        return [np.arange(n) for n in self.sizes]
+
+    def take(self, rows: Sequence[Rows]) -> list[Any]:
+        """Copies, so that a function that writes into its input cannot change the data."""
+        each = list(rows) * (len(self._samples) // len(self.sizes))
+        return [
+            sample.take(chosen, axis=axis)
+            if _is_pandas(sample) or sample.flags.c_contiguous  # else `take` copies it whole
+            else sample[(slice(None),) * axis + (chosen,)]
+            for sample, axis, chosen in zip(self._samples, self._axes, each, strict=True)
+        ]
+
+    def one_scheme_each(self, resampling: object) -> list[Any]:
+        if not isinstance(resampling, tuple | list):
+            return [resampling] * len(self.sizes)
+        if len(resampling) != len(self.sizes):
+            raise ValueError(
+                f"resampling must be one scheme or a list of {len(self.sizes)}, one for each "
+                f"unpaired sample, got {len(resampling)}"
+            )
+        return list(resampling)
+
+    def common_scale(self, schemes: Sequence[Any]) -> float:
+        """One factor on S must serve all samples; the largest errs on the safe side."""
+        scales = [scheme.scale(n) for scheme, n in zip(schemes, self.sizes, strict=True)]
+        if max(scales) > _LARGEST_SCALE_RATIO * min(scales):
+            raise ValueError(
+                f"resampling must draw about the same share of each unpaired sample, got {schemes} "
+                f"for {self.sizes} rows: pass a list of schemes with sizes in proportion"
+            )
+        return max(scales)
+
+    def _row_axis(self, index: int, axis: int) -> int:
+        ndim = self._samples[index].ndim
+        if ndim == 0:
+            raise ValueError(
+                f"data must be a tuple of samples, such as (x,), but data[{index}] is the single "
+                f"value {self._samples[index].item()!r:.60}"
+            )
+        if ndim == 1 and axis in range(max(sample.ndim for sample in self._samples)):
+            return 0
+        if not -ndim <= axis < ndim:
+            raise ValueError(f"axis={axis} is out of range for data[{index}], with {ndim} axes")
+        return axis % ndim
+
+
+def _is_pandas(sample: object) -> bool:
+    return hasattr(sample, "iloc")
