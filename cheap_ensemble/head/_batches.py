@@ -1,0 +1,141 @@
+"""Whatever users pass to `predict`, as a stream of batches of tensors."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils import data
+
+from cheap_ensemble._checks import check_count
+from cheap_ensemble.head._diagnostics import IntervalWarning
+
+# The default batch holds about this many numbers: small networks then work inside the cache.
+_NUMBERS_PER_BATCH = 2**16
+_BATCH_ROWS = (32, 4096)
+_DATASET_BATCH_ROWS = 256
+_SHUFFLERS = (data.RandomSampler, data.SubsetRandomSampler, data.WeightedRandomSampler)
+
+
+class Batches(NamedTuple):
+    stream: Iterable[Any]
+    expected_rows: int  # 0 if unknown
+    may_hold_targets: bool
+
+
+def batches_of(inputs: Any, batch_size: int | None) -> Batches:
+    if batch_size is not None:
+        batch_size = check_count("batch_size", batch_size)
+    if type(inputs) is data.TensorDataset:
+        return _slices(inputs.tensors, batch_size)._replace(may_hold_targets=True)
+    if isinstance(inputs, data.Dataset):
+        inputs = data.DataLoader(inputs, batch_size=batch_size or _DATASET_BATCH_ROWS)
+    if isinstance(inputs, data.DataLoader):
+        _warn_about_row_order(inputs)
+        sized = inputs.batch_size is not None and isinstance(inputs.sampler, Sized)
+        n_rows = len(inputs.sampler) if sized else 0  # type: ignore[arg-type]
+        return Batches(map(as_tensors, inputs), n_rows, may_hold_targets=True)
+    if isinstance(inputs, Iterator):
+        return Batches(map(as_tensors, inputs), 0, may_hold_targets=True)
+    return _slices(_with_arrays_for_lists(inputs), batch_size)
+
+
+def _warn_about_row_order(loader: data.DataLoader) -> None:
+    batcher = loader.batch_sampler
+    faults = []
+    if isinstance(getattr(batcher, "sampler", loader.sampler), _SHUFFLERS):
+        faults.append("shuffles, so the predictions are not in the order of its rows")
+    if getattr(batcher, "drop_last", False):
+        faults.append("has drop_last=True, so its last rows may get no prediction")
+    for fault in faults:
+        message = f"the DataLoader {fault}; pass loader.dataset instead"
+        warnings.warn(message, IntervalWarning, stacklevel=4)
+
+
+def _is_array(value: Any) -> bool:
+    return hasattr(value, "__array__") and len(getattr(value, "shape", ())) > 0
+
+
+def map_arrays(function: Callable[[Any], Any], batch: Any) -> Any:
+    """Apply `function` to every tensor, array or frame in nested tuples, lists and mappings."""
+    if isinstance(batch, Tensor) or _is_array(batch):
+        return function(batch)
+    if isinstance(batch, Mapping):
+        return {key: map_arrays(function, value) for key, value in batch.items()}
+    if isinstance(batch, list | tuple):
+        items = [map_arrays(function, item) for item in batch]
+        return batch._make(items) if hasattr(batch, "_make") else type(batch)(items)
+    return batch
+
+
+def arrays_in(batch: Any) -> list[Any]:
+    found: list[Any] = []
+    map_arrays(found.append, batch)
+    return [array for array in found if len(array.shape) > 0]
+
+
+def _with_arrays_for_lists(inputs: Any) -> Any:
+    if isinstance(inputs, Mapping):
+        return {key: _with_arrays_for_lists(value) for key, value in inputs.items()}
+    if isinstance(inputs, tuple) and arrays_in(inputs):
+        return inputs
+    if isinstance(inputs, list) and inputs and isinstance(inputs[0], Tensor):
+        return inputs
+    return np.asarray(inputs) if isinstance(inputs, list | tuple) else inputs
+
+
+def _slices(inputs: Any, batch_size: int | None) -> Batches:
+    arrays = arrays_in(inputs)
+    if not arrays:
+        raise TypeError(
+            "X must be a tensor, array or data frame with one row a case, a tuple or dict of "
+            f"those, a Dataset or a DataLoader, got {inputs!r:.60}"
+        )
+    lengths = [array.shape[0] for array in arrays]
+    if len(set(lengths)) > 1:
+        raise ValueError(f"the parts of X must have equal lengths, got {lengths}")
+    width = sum(math.prod(array.shape[1:]) for array in arrays)
+    step = batch_size or int(np.clip(_NUMBERS_PER_BATCH // max(width, 1), *_BATCH_ROWS))
+
+    def batch(start: int) -> Any:
+        def cut(array: Any) -> Any:
+            return getattr(array, "iloc", array)[start : start + step] if array.shape else array
+
+        return as_tensors(map_arrays(cut, inputs))
+
+    return Batches(map(batch, range(0, lengths[0], step)), lengths[0], may_hold_targets=False)
+
+
+def as_tensors(batch: Any) -> Any:
+    return map_arrays(lambda array: as_tensor("X", array), batch)
+
+
+def as_tensor(name: str, values: Any) -> Tensor:
+    if isinstance(values, Tensor):
+        return values
+    array = np.asarray(values)
+    if np.ma.is_masked(values):
+        array = values.astype(np.float64).filled(np.nan)
+    if array.dtype.kind not in "biufc":
+        array = _objects_as_floats(name, values)
+    # The copy is writable, has positive strides and the machine's byte order, as torch needs.
+    return torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
+
+
+def _objects_as_floats(name: str, values: Any) -> np.ndarray:
+    """A frame that mixes booleans or nullable columns with numbers gives an array of objects."""
+    if hasattr(values, "iloc") and hasattr(values, "columns"):
+        other = [str(c) for c, dtype in values.dtypes.items() if dtype.kind not in "biuf"]
+        if other:
+            raise TypeError(f"{name} must hold numbers only, and the columns {other} do not")
+        return values.to_numpy(dtype=np.float64, na_value=np.nan)
+    array = np.asarray(values)
+    if array.dtype.kind != "O" or any(isinstance(item, str | bytes) for item in array.flat):
+        raise TypeError(f"{name} must hold numbers only, got values of type {array.dtype}")
+    try:
+        return array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must hold numbers only: {error}") from None

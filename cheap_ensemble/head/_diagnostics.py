@@ -1,0 +1,209 @@
+"""What makes an interval wide, and signs that it should not be trusted.
+
+Test points are correlated, so a thousand of them may say no more than one. The checks allow for
+that: each would seldom fire on a healthy ensemble even if all the points moved together.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+from torch import Tensor
+
+from cheap_ensemble.stats import critical_value
+
+_FALSE_ALARM = 0.01
+_HEALTHY_DATA_TO_SEED = 3.0
+_QUANTILE_GRID = (np.arange(1000) + 0.5) / 1000
+# Still improving: the last tenth of training took this share off the loss that remained, and
+# this share of the whole descent, which a loss creeping towards zero does not.
+_SHARE_OF_LOSS = 0.05
+_SHARE_OF_DESCENT = 0.005
+
+
+class IntervalWarning(UserWarning):
+    """An interval may not mean what it seems to."""
+
+
+class VarianceSplit(NamedTuple):
+    """The variance of the point prediction that comes from the data, and from the seeds."""
+
+    data: Tensor
+    seed: Tensor
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What would narrow I_O. Printing it gives the advice in words.
+
+    Attributes:
+        seed_share: the share of I_O's squared standard error that is seed noise; NaN if no group
+            has two members.
+        narrowing: the expected share of the width saved by doubling the "members", the
+            "resamples" or the "data".
+        advice: the key of `narrowing` that saves most.
+        warnings: the messages that `predict` warns with.
+    """
+
+    seed_share: float
+    narrowing: dict[str, float]
+    advice: str
+    warnings: tuple[str, ...]
+
+    def __str__(self) -> str:
+        if np.isnan(self.seed_share):
+            lines = ["Seed noise cannot be told from the data's: no group has two members."]
+        else:
+            lines = [f"Seed noise makes up {self.seed_share:.0%} of the variance behind I_O."]
+        lines += [
+            f"Twice the {what} would narrow it by about {saved:.0%}."
+            for what, saved in self.narrowing.items()
+        ]
+        lines.append(f"More {self.advice} would help most.")
+        return "\n".join(lines + [f"Warning: {message}" for message in self.warnings])
+
+
+class Spread(NamedTuple):
+    """Outputs on the interval's scale, as deviations.
+
+    `between` is each resample mean less the point, (B, ...). `within` is each member less its
+    group's mean, (members, ...), with `degrees` degrees of freedom.
+    """
+
+    between: Any
+    within: Any
+    n_members: int
+    members_per_resample: int
+
+    @property
+    def degrees(self) -> int:
+        return self.n_members - 1 + len(self.between) * (self.members_per_resample - 1)
+
+    def member_variance(self) -> Any:
+        """Of one member about its group's mean, pooled over the groups."""
+        return (self.within**2).sum(0) / self.degrees
+
+    def seed_part(self) -> Any:
+        """What seeds add to the mean square of `between`: in the point and in a resample mean."""
+        return self.member_variance() * (1 / self.n_members + 1 / self.members_per_resample)
+
+
+def split_variance(spread: Spread, scale: float) -> VarianceSplit:
+    if spread.degrees == 0:
+        raise ValueError(
+            "the variance can only be split if a group has two or more members' outputs, "
+            "got n_members=1 and members_per_resample=1, or a result of apply()"
+        )
+    data = ((spread.between**2).mean(0) - spread.seed_part()).clamp(min=0)
+    return VarianceSplit(scale**2 * data, spread.member_variance() / spread.n_members)
+
+
+def summarize(spread: Spread, n_improving: int) -> Summary:
+    """`spread` holds arrays of shape (groups or members, rows, outputs)."""
+    n_resamples = len(spread.between)
+    messages = []
+    if n_improving:
+        messages.append(
+            f"{n_improving} members were still improving at the last epoch. Underfitted networks "
+            "can all miss the truth alike, which no interval shows: train for longer"
+        )
+    seed_share = np.nan
+    if not spread.between.any():
+        messages.append(
+            "every resample mean equals the point prediction, so the intervals have no width: "
+            "check that the members are not copies of one network"
+        )
+    else:
+        spread = _in_common_units(spread)
+        if spread.degrees:
+            seed_share = min(float(spread.seed_part().mean()), 1.0)
+        if seed_share > 0.5 and _seed_noise_dominates(spread):
+            messages.append(
+                "seed noise dominates the intervals: members trained on the same rows disagree "
+                "about as much as those on different resamples. Train for longer, or use more "
+                "members"
+            )
+        if _resamples_are_off(spread):
+            messages.append(
+                "the resample means sit systematically off the point prediction, which widens "
+                "I_O and is missed by I_M: check that all members were trained in the same way"
+            )
+    saved = 1 - _expected_width(2 * n_resamples) / _expected_width(n_resamples)
+    narrowing = {"resamples": saved}
+    if not np.isnan(seed_share):
+        narrowing["members"] = 1 - (1 - seed_share / 2) ** 0.5
+        narrowing["data"] = 1 - (1 - (1 - seed_share) / 2) ** 0.5
+    advice = max(narrowing, key=narrowing.__getitem__)
+    return Summary(seed_share, narrowing, advice, tuple(messages))
+
+
+def _expected_width(n_resamples: int) -> float:
+    """At 95%, in true standard errors: the critical value times the mean of S."""
+    mean_of_s = special.poch(n_resamples / 2, 0.5) * (2 / n_resamples) ** 0.5
+    return float(critical_value("I_O", n_resamples) * mean_of_s)
+
+
+def _in_common_units(spread: Spread) -> Spread:
+    """Give each output a mean squared standard error of 1, and flatten to (..., points)."""
+    unit = np.sqrt((spread.between**2).mean((0, 1)))
+    between, within = (
+        (values[..., unit > 0] / unit[unit > 0]).reshape(len(values), -1)
+        for values in (spread.between, spread.within)
+    )
+    return spread._replace(between=between, within=within)
+
+
+def _seed_noise_dominates(spread: Spread) -> bool:
+    """Test against an ensemble whose data variance is three times its seed part."""
+    n_resamples = len(spread.between)
+    points = _effective_points(spread.within, spread.degrees)
+    # The data's part is taken as one draw for all points, the case that most often looks small.
+    data = special.chdtri(n_resamples, _QUANTILE_GRID) / n_resamples * _HEALTHY_DATA_TO_SEED
+    left_for_seeds = np.maximum(1 / spread.seed_part().mean() - data, 0)
+    # The point's own noise is common to all resamples, which costs degrees of freedom.
+    shared = spread.members_per_resample / (spread.members_per_resample + spread.n_members)
+    degrees = n_resamples / (1 + (n_resamples - 1) * shared**2)
+    chance = special.fdtr(degrees * points, spread.degrees * points, left_for_seeds).mean()
+    return bool(chance < _FALSE_ALARM)
+
+
+def _effective_points(within: NDArray, degrees: int) -> float:
+    """How many independent points the seed noise is worth: tr(C)² / tr(C²), each unbiased."""
+    gram = within @ within.T if len(within) < within.shape[1] else within.T @ within
+    trace_squared, square_trace = np.trace(gram) ** 2, (gram**2).sum()
+    divisor = degrees * square_trace - trace_squared
+    if degrees < 2 or divisor <= 0:
+        return 1.0
+    estimate = ((degrees + 1) * trace_squared - 2 * square_trace) / divisor
+    return float(np.clip(estimate, 1, within.shape[1]))
+
+
+def _resamples_are_off(spread: Spread) -> bool:
+    """An F test of the mean offset, with no more degrees of freedom than one point has."""
+    n_resamples = len(spread.between)
+    if n_resamples < 2:
+        return False
+    offset = (spread.between.mean(0) ** 2).mean()
+    variance = spread.between.var(0, ddof=1).mean()
+    point_noise = spread.member_variance().mean() / spread.n_members if spread.degrees else variance
+    degrees = min(n_resamples - 1, spread.degrees or n_resamples)
+    by_chance = (variance / n_resamples + point_noise) * special.fdtri(1, degrees, 1 - _FALSE_ALARM)
+    return bool(offset > max(by_chance, variance))
+
+
+def count_improving(curves: list[dict[str, Any]]) -> int:
+    """How many members were still improving, or 0 unless most of them were."""
+    verdicts = [_still_improving(curve) for curve in curves if curve.get("train")]
+    return sum(verdicts) if 2 * sum(verdicts) > len(verdicts) else 0
+
+
+def _still_improving(curve: dict[str, Any]) -> bool:
+    losses = np.array(curve.get("val") or curve["train"], dtype=float)
+    if curve.get("stopped_early") or len(losses) < 2:
+        return False
+    window = max(len(losses) // 10, 1)
+    before, last = losses[-2 * window : -window].mean(), losses[-window:].mean()
+    gain = before - last
+    return bool(gain > max(_SHARE_OF_LOSS * abs(last), _SHARE_OF_DESCENT * (losses[0] - last)))

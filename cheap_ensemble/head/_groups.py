@@ -1,0 +1,84 @@
+"""Member outputs by group, and the tensor arithmetic that `forward` and `Prediction` share."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from cheap_ensemble.head import _links
+from cheap_ensemble.head._batches import as_tensor
+from cheap_ensemble.head._diagnostics import Spread
+from cheap_ensemble.head._members import member_name
+from cheap_ensemble.head._outputs import all_finite, at_least_single
+from cheap_ensemble.stats._intervals import ConfidenceInterval, interval_from_means
+
+
+class Groups(NamedTuple):
+    """No method here branches on a tensor's values, so torch.export can trace them."""
+
+    original: Tensor
+    resamples: Tensor
+    rho: float
+    scale: float
+    link: str
+
+    def point(self) -> Tensor:
+        return _links.mean_output(self.original, self.link)
+
+    def resample_means(self) -> Tensor:
+        return torch.stack([_links.mean_output(g, self.link) for g in self.resamples])
+
+    def means_on_interval_scale(self) -> tuple[Tensor, Tensor]:
+        # Group by group, so that equal groups get equal means whatever the order of summation.
+        point, *means = (
+            _links.mean_on_interval_scale(group, self.link)
+            for group in (self.original, *self.resamples)
+        )
+        return point, torch.stack(means)
+
+    def interval(
+        self, method: str, confidence_level: float, alternative: str
+    ) -> ConfidenceInterval:
+        low, high = interval_from_means(
+            *self.means_on_interval_scale(),
+            rho=self.rho,
+            method=method,
+            confidence_level=confidence_level,
+            alternative=alternative,
+            scale=self.scale,
+        )
+        return ConfidenceInterval(
+            *_links.bounds_from_interval_scale(low, high, self.point(), self.link)
+        )
+
+    def spread(self) -> Spread:
+        point, means = self.means_on_interval_scale()
+        within = [
+            _links.member_influence(group, self.link) for group in (self.original, *self.resamples)
+        ]
+        return Spread(means - point, torch.cat(within), len(self.original), self.resamples.shape[1])
+
+
+def checked_outputs(original: Any, resamples: Any, link: str) -> tuple[Tensor, Tensor]:
+    original, resamples = as_tensor("original", original), as_tensor("resamples", resamples)
+    if original.ndim < 1 or resamples.ndim < 2 or original.shape[1:] != resamples.shape[2:]:
+        raise ValueError(
+            "original must have shape (R0, n, *out) and resamples (B, R, n, *out), "
+            f"got {tuple(original.shape)} and {tuple(resamples.shape)}"
+        )
+    if not original.numel() or not resamples.numel():
+        raise ValueError(
+            f"original and resamples must not be empty, got the shapes {tuple(original.shape)} "
+            f"and {tuple(resamples.shape)}"
+        )
+    dtype = at_least_single(torch.promote_types(original.dtype, resamples.dtype))
+    original, resamples = original.to(dtype), resamples.to(dtype)
+    _links.check_outputs_suit(link, original)
+    for index, outputs in enumerate([*original, *(m for group in resamples for m in group)]):
+        if not all_finite(outputs):
+            name = member_name(index, len(original), resamples.shape[1])
+            raise ValueError(f"{name} gave NaN or an infinite value")
+    if link == "probability":
+        _links.check_probabilities(original)
+        _links.check_probabilities(resamples)
+    return original, resamples

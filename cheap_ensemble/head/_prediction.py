@@ -1,0 +1,214 @@
+"""The members' outputs on some rows, and every interval that follows from them."""
+
+import copy
+import math
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cheap_ensemble.head import _links
+from cheap_ensemble.head._batches import as_tensor
+from cheap_ensemble.head._calibration import Calibration, half_widths
+from cheap_ensemble.head._diagnostics import (
+    Spread,
+    Summary,
+    VarianceSplit,
+    split_variance,
+    summarize,
+)
+from cheap_ensemble.head._frame import frame_of
+from cheap_ensemble.head._groups import Groups, checked_outputs
+from cheap_ensemble.stats import ConfidenceRegion
+from cheap_ensemble.stats._critical import check_positive
+from cheap_ensemble.stats._intervals import ConfidenceInterval, standard_error
+from cheap_ensemble.stats._region import region_from_means
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_ROWS_TO_DIAGNOSE = 512
+_OUTPUTS_TO_DIAGNOSE = 16
+
+
+class Prediction:
+    """An ensemble's answer for n rows. docs/intervals.md gives the formulas.
+
+    Args:
+        original: outputs of the members trained on the data, shape (R0, n, *out).
+        resamples: outputs of the members trained on each resample, shape (B, R, n, *out).
+        scale: the resampling scheme's factor on the standard error.
+        link: "identity", or for class probabilities what the outputs are: logits on the last
+            axis ("softmax"), one logit each ("sigmoid"), or probabilities ("probability").
+    """
+
+    def __init__(
+        self, original: Any, resamples: Any, *, scale: float = 1.0, link: str = "identity"
+    ) -> None:
+        self.scale = check_positive("scale", scale)
+        self.link = _links.check_link(link)
+        self.original, self.resamples = checked_outputs(original, resamples, link)
+        self._rho = math.sqrt(len(self.original) / self.resamples.shape[1])
+        self._n_improving = 0
+
+    @property
+    def _groups(self) -> Groups:
+        return Groups(self.original, self.resamples, self._rho, self.scale, self.link)
+
+    @property
+    def point(self) -> Tensor:
+        """The mean output, or mean probability, of the original members: shape (n, *out)."""
+        return self._groups.point()
+
+    def interval(
+        self, method: str = "I_O", confidence_level: float = 0.95, alternative: str = "two-sided"
+    ) -> ConfidenceInterval:
+        """`(low, high)`: how far the prediction could move with new training data and seeds.
+
+        Args:
+            method: "I_O", or "I_M", which needs two resamples.
+            confidence_level: strictly between 0 and 1.
+            alternative: "two-sided", "less" (an upper bound) or "greater" (a lower bound).
+        """
+        return self._groups.interval(method, confidence_level, alternative)
+
+    def standard_error(self, method: str = "I_O") -> Tensor:
+        """S, shape (n, *out); for probabilities, on the logit scale."""
+        return self.scale * standard_error(*self._groups.means_on_interval_scale(), method)
+
+    def region(self, confidence_level: float = 0.95) -> ConfidenceRegion:
+        """An ellipsoid for all d values of `point.flatten()` at once. Needs B > d."""
+        point, means = self.point.flatten(), self._groups.resample_means()
+        return region_from_means(
+            point.numpy(force=True),
+            means.reshape(len(means), -1).numpy(force=True),
+            rho=self._rho,
+            confidence_level=confidence_level,
+            scale=self.scale,
+        )
+
+    def apply(self, function: Callable[[Tensor], Any]) -> "Prediction":
+        """The prediction of `function(point)`, such as a test metric or a difference of rows.
+
+        `function` is given each group's mean, shape (n, *out). The rows are taken as fixed: the
+        intervals do not include the luck of drawing them.
+        """
+        means = [self.point, *self._groups.resample_means()]
+        values = [as_tensor("function's result", function(mean)) for mean in means]
+        if len(shapes := {tuple(value.shape) for value in values}) > 1:
+            raise ValueError(f"function must always return one shape, got {sorted(shapes)}")
+        stacked = torch.stack(values)
+        if not stacked.isfinite().all():
+            raise ValueError("function returned NaN or an infinite value")
+        result = Prediction(stacked[:1], stacked[1:, None], scale=self.scale)
+        result._rho, result._n_improving = self._rho, self._n_improving
+        return result
+
+    def variance_split(self) -> VarianceSplit:
+        """`(data, seed)`: the two parts of the point prediction's variance, each (n, *out).
+
+        For probabilities they are on the logit scale.
+        """
+        return split_variance(self._groups.spread(), self.scale)
+
+    def summary(self) -> Summary:
+        """Whether more members, resamples or data would narrow I_O, and any warnings."""
+        sample = self
+        if self.original.ndim > 1 and len(self) > _ROWS_TO_DIAGNOSE:
+            sample = self[np.linspace(0, len(self) - 1, _ROWS_TO_DIAGNOSE).astype(np.int64)]
+        n_rows = len(sample) if self.original.ndim > 1 else 1
+
+        def as_table(deviations: Tensor) -> np.ndarray:
+            table = deviations.reshape(len(deviations), n_rows, -1)
+            step = math.ceil(table.shape[-1] / _OUTPUTS_TO_DIAGNOSE)
+            return table[..., ::step].numpy(force=True).astype(np.float64)
+
+        between, within, *sizes = sample._groups.spread()
+        return summarize(Spread(as_table(between), as_table(within), *sizes), self._n_improving)
+
+    def calibrate(self, y: Any) -> Calibration:
+        """Learn ranges for new observations from rows that played no part in training."""
+        point = self._regression_point("calibrate").numpy(force=True)
+        targets = as_tensor("y", y).detach().cpu().double().numpy()
+        if targets.shape[:1] != point.shape[:1] or targets.squeeze().shape != point.squeeze().shape:
+            raise ValueError(
+                f"y must have the shape of the predictions, {point.shape}, got {targets.shape}"
+            )
+        if not np.isfinite(targets).all():
+            raise ValueError("y must be finite, got NaN or infinite values")
+        residuals = np.abs(targets.reshape(point.shape) - point)
+        return Calibration(residuals, self.standard_error().numpy(force=True))
+
+    def observation_range(
+        self, calibration: Calibration, coverage: float = 0.95
+    ) -> ConfidenceInterval:
+        """`(low, high)` that hold a new observation of the target with probability `coverage`."""
+        if not isinstance(calibration, Calibration):
+            raise TypeError(
+                "calibration must come from Prediction.calibrate(y), "
+                f"got {type(calibration).__name__}"
+            )
+        point = self._regression_point("observation_range")
+        errors = self.standard_error().numpy(force=True).astype(np.float64)
+        half = torch.from_numpy(half_widths(calibration, errors, coverage)).to(point)
+        return ConfidenceInterval(point - half, point + half)
+
+    def _regression_point(self, caller: str) -> Tensor:
+        if self.link != "identity" or self.original.ndim < 2:
+            raise ValueError(
+                f'{caller} needs numeric predictions for rows, with link="identity"; got '
+                f"link={self.link!r} and shape {tuple(self.original.shape[1:])}"
+            )
+        return self.point
+
+    def to_frame(
+        self, confidence_level: float = 0.95, alternative: str = "two-sided"
+    ) -> "pd.DataFrame":
+        """One row a case: prediction, i_o_low, i_o_high and, from two resamples, i_m_low, i_m_high.
+
+        With several outputs, each name ends in the output's index, as in `prediction_0`.
+        """
+        columns = {"prediction": self.point}
+        for method in ("I_O", "I_M") if len(self.resamples) > 1 else ("I_O",):
+            low, high = self.interval(method, confidence_level, alternative)
+            columns |= {f"{method.lower()}_low": low, f"{method.lower()}_high": high}
+        return frame_of(columns)
+
+    @classmethod
+    def cat(cls, parts: Iterable["Prediction"]) -> "Prediction":
+        """Join the predictions of one ensemble for consecutive batches."""
+        parts = list(parts)
+        kinds = {(p.link, p.scale, p._rho, p.resamples.shape[:2]) for p in parts}
+        if len(kinds) != 1:
+            raise ValueError(f"parts must come from one ensemble, got {len(kinds)} kinds")
+        return parts[0]._with(
+            torch.cat([part.original for part in parts], dim=1),
+            torch.cat([part.resamples for part in parts], dim=2),
+        )
+
+    def __getitem__(self, rows: Any) -> "Prediction":
+        """Some of the rows, by position, slice or mask. A single position gives one row."""
+        if isinstance(rows, tuple):
+            raise TypeError("a Prediction is indexed by rows alone; pick outputs with apply()")
+        if not isinstance(rows, slice):
+            rows = torch.atleast_1d(as_tensor("rows", rows))
+        if (isinstance(rows, Tensor) and not rows.numel()) or not self.original[0, rows].numel():
+            raise ValueError("rows must select at least one row, got none")
+        return self._with(self.original[:, rows], self.resamples[:, :, rows])
+
+    def _with(self, original: Tensor, resamples: Tensor) -> "Prediction":
+        changed = copy.copy(self)
+        changed.original, changed.resamples = original, resamples
+        return changed
+
+    def __len__(self) -> int:
+        return len(self.original[0])
+
+    def __repr__(self) -> str:
+        return (
+            f"Prediction(shape={tuple(self.original.shape[1:])}, n_members={len(self.original)}, "
+            f"n_resamples={len(self.resamples)}, members_per_resample={self.resamples.shape[1]}, "
+            f"link={self.link!r})"
+        )
