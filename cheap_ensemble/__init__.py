@@ -6,16 +6,26 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from cheap_ensemble import stats
     from cheap_ensemble.callback import CheapBootstrapCallback
-    from cheap_ensemble.head import CheapEnsemble, Prediction
+    from cheap_ensemble.head import Calibration, CheapEnsemble, IntervalWarning, Prediction
     from cheap_ensemble.training import EnsembleTrainer
 
-__all__ = ["CheapBootstrapCallback", "CheapEnsemble", "EnsembleTrainer", "Prediction", "stats"]
+__all__ = [
+    "Calibration",
+    "CheapBootstrapCallback",
+    "CheapEnsemble",
+    "EnsembleTrainer",
+    "IntervalWarning",
+    "Prediction",
+    "stats",
+]
 
 # Loaded on first use, so that `stats` and the command line's help do not wait for torch.
 _HOMES = {
+    "Calibration": "head",
     "CheapBootstrapCallback": "callback",
     "CheapEnsemble": "head",
     "EnsembleTrainer": "training",
+    "IntervalWarning": "head",
     "Prediction": "head",
 }
 
