@@ -1,0 +1,70 @@
+"""Borrowing the process's global state, and giving it back."""
+
+import logging
+import os
+import random
+import signal
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from lightning.fabric.utilities.rank_zero import rank_zero_only
+from lightning.fabric.utilities.warnings import PossibleUserWarning
+
+from cheap_ensemble._random_state import preserved_random_state
+
+_BANNER_LOGGERS = ("lightning.pytorch", "lightning.fabric")
+_REPEATED_WARNINGS = (
+    ".*LeafSpec.*",
+    ".*There is a performance drop because we have not yet implemented the batching rule.*",
+    ".*You passed in a `val_dataloader` but have no `validation_step`.*",
+)
+
+
+def seed_globals(seed: int) -> None:
+    """Seed the generators that user code draws from without being handed one."""
+    random.seed(seed)
+    np.random.seed(seed)
+    # torch.manual_seed records a stack trace for each absent accelerator, which takes milliseconds.
+    torch.default_generator.manual_seed(seed)
+    if torch.cuda.is_initialized():
+        torch.cuda.manual_seed_all(seed)
+    if torch.backends.mps.is_available():
+        torch.mps.manual_seed(seed)
+
+
+@contextmanager
+def as_guest() -> Iterator[None]:
+    """Silence Lightning's per-fit banners, and undo what training does to global state."""
+    environment = dict(os.environ)
+    levels = {name: logging.getLogger(name).level for name in _BANNER_LOGGERS}
+    rank = getattr(rank_zero_only, "rank", 0)
+    on_interrupt = signal.getsignal(signal.SIGINT)
+    mps_state = torch.mps.get_rng_state() if torch.backends.mps.is_available() else None
+    try:
+        for name, level in levels.items():
+            logging.getLogger(name).setLevel(max(level, logging.WARNING))
+        with (
+            preserved_random_state(),
+            warnings.catch_warnings(),
+            torch.enable_grad(),
+        ):
+            warnings.simplefilter("ignore", PossibleUserWarning)
+            for message in _REPEATED_WARNINGS:
+                warnings.filterwarnings("ignore", message)
+            yield
+    finally:
+        for name, level in levels.items():
+            logging.getLogger(name).setLevel(level)
+        for name in os.environ.keys() - environment.keys():
+            del os.environ[name]
+        os.environ.update(environment)
+        rank_zero_only.rank = rank
+        if mps_state is not None:
+            torch.mps.set_rng_state(mps_state)
+        # Lightning leaves Ctrl-C ignored after it has handled one.
+        if on_interrupt is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, on_interrupt)

@@ -1,0 +1,153 @@
+"""One step on throwaway members, stacked and alone, to show that stacking changes nothing."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import lightning as L
+import torch
+from lightning.fabric.utilities import move_data_to_device
+from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
+
+from cheap_ensemble.plan import Member
+from cheap_ensemble.training._batches import Schedule, fetch
+from cheap_ensemble.training._data import TensorBatches
+from cheap_ensemble.training._guest import seed_globals
+from cheap_ensemble.training._job import Job
+from cheap_ensemble.training._python_state import summary
+from cheap_ensemble.training._stacked.batching import stack_batches
+from cheap_ensemble.training._stacked.optimizer import stackable_optimizer
+from cheap_ensemble.training._stacked.recognise import Perceptron, recognise
+from cheap_ensemble.training._stacked.screen import screen
+from cheap_ensemble.training._stacked.sizing import Stacking
+from cheap_ensemble.training._stacked.stack import Stack, named_tensors
+from cheap_ensemble.training._stacked.vmapped import (
+    VmappedSteps,
+    failures_unstackable,
+    precision_plugin,
+    python_random_unused,
+    python_state_unchanged,
+)
+from cheap_ensemble.training._stand_in import StandIn, Unstackable
+from cheap_ensemble.training._watch import returned_loss
+
+_UNDERSTUDIES = (Member(0, 0), Member(0, 1))
+# A wrong batching rule is off by far more. Rounding that flips a ReLU must stay below it.
+_TOLERANCE = {"bf16-mixed": 0.2, "32-true": 0.02, "64-true": 1e-6}
+
+
+def rehearse(job: Job, device: torch.device) -> Stacking:
+    """Raise Unstackable, with the reason, unless the job may be stacked."""
+    modules = [job.build(member) for member in _UNDERSTUDIES]
+    screen(job, modules[0])
+    schedule = Schedule(job.plan, job.source, _UNDERSTUDIES)
+    requests = schedule.requests(_UNDERSTUDIES, epoch=0)
+    batches = [fetch(job.source, next(requests)) for _ in _UNDERSTUDIES]
+    plugin = precision_plugin(job.recipe.precision, device)
+    with failures_unstackable():
+        for module in modules:
+            plugin.convert_module(module)
+        stand_ins = [StandIn(module.to(device), job, len(schedule)) for module in modules]
+        _compare_optimizers(modules)
+        batches = [move_data_to_device(batch, device) for batch in batches]
+        with python_state_unchanged(modules[0]), python_random_unused():
+            perceptron = recognise(job, modules[0], batches[0])
+        stack = Stack(modules, device)
+        weights = sum(tensor[0].nbytes for tensor in stack.tensors.values())
+        if perceptron is not None:
+            activations = _perceptron_activations(perceptron, stack, schedule.sizes[0])
+            return Stacking(4 * weights + activations, perceptron, _all_in_memory(job))
+
+        steps = [_step_alone(job, *trio) for trio in zip(modules, stand_ins, batches, strict=True)]
+        template = job.build(_UNDERSTUDIES[0])
+        plugin.convert_module(template).to(device)
+        _switch_off_dropout(template)
+        stacked = VmappedSteps(job, template, stack, StandIn(template, job, len(schedule)))
+        stacked.randomness = "same"
+        seed_globals(0)
+        losses = stacked.train(stack_batches(batches, device), 0).loss
+    assert losses is not None
+    for position, (module, (loss, _)) in enumerate(zip(modules, steps, strict=True)):
+        _compare_step(module, loss, stack, losses[position], position, job)
+    return Stacking(4 * weights + 2 * steps[0][1])
+
+
+def _all_in_memory(job: Job) -> bool:
+    return job.source.tensors is not None and isinstance(job.validation, TensorBatches | None)
+
+
+def _perceptron_activations(perceptron: Perceptron, stack: Stack, n_rows: int) -> int:
+    weights = [stack.tensors[layer.weight] for layer in perceptron.layers]
+    widths = weights[0].shape[2] + 2 * sum(weight.shape[1] for weight in weights)
+    return n_rows * widths * weights[0].element_size()
+
+
+def _compare_optimizers(modules: Sequence[L.LightningModule]) -> None:
+    settings = []
+    for module in modules:
+        optimizer, schedules = stackable_optimizer(module)
+        states = [scheduled.scheduler.state_dict() for scheduled in schedules]
+        settings.append(summary([optimizer.state_dict()["param_groups"], states]))
+    if settings[0] != settings[1]:
+        raise Unstackable("the optimiser's settings differ between members")
+
+
+def _switch_off_dropout(module: nn.Module) -> None:
+    """Its masks follow memory layout, so they would differ even from one seed."""
+    for part in module.modules():
+        if isinstance(part, nn.modules.dropout._DropoutNd):
+            part.p = 0.0
+        elif isinstance(part, nn.MultiheadAttention):
+            part.dropout = 0.0
+
+
+def _step_alone(
+    job: Job, module: L.LightningModule, stand_in: StandIn, batch: Any
+) -> tuple[Tensor, int]:
+    """The loss of an ordinary step, and the bytes of activations that it saved for backward."""
+    plugin = precision_plugin(job.recipe.precision, module.device)
+    saved: dict[int, int] = {}
+
+    def measure(tensor: Tensor) -> Tensor:
+        saved[tensor.data_ptr()] = tensor.nbytes
+        return tensor.detach()
+
+    _switch_off_dropout(module)
+    batch = plugin.convert_input(tree_map_only(Tensor, torch.clone, batch))
+    seed_globals(0)
+    with (
+        python_state_unchanged(module),
+        python_random_unused(),
+        torch.autograd.graph.saved_tensors_hooks(measure, lambda tensor: tensor),
+        plugin.forward_context(),
+    ):
+        loss = returned_loss(stand_in.step(batch, 0))
+    if loss is None:
+        raise Unstackable("training_step returned no scalar loss")
+    (loss / job.recipe.accumulate_grad_batches).backward()
+    for parameter in module.parameters():
+        saved.pop(parameter.data_ptr(), None)
+    return loss.detach(), sum(saved.values())
+
+
+def _compare_step(
+    module: nn.Module, loss: Tensor, stack: Stack, stacked_loss: Tensor, position: int, job: Job
+) -> None:
+    tolerance = _TOLERANCE[job.recipe.precision]
+    gradients = [p.grad for p in module.parameters() if p.grad is not None]
+    # A gradient that is zero in theory, as for a bias before BatchNorm, is all rounding.
+    floor = 0.01 * float(torch.nn.utils.get_total_norm(gradients))
+    pairs = [("the loss", loss, stacked_loss, 1e-3)]
+    for name, alone in named_tensors(module):
+        stacked = stack.tensors[stack.slots[name]]
+        pairs.append((name, alone, stacked[position], 1e-3))
+        if alone.is_leaf and (alone.grad is None) != (stacked.grad is None):
+            raise Unstackable(f"{name} gets a gradient on only one of the engines")
+        if stacked.grad is not None and alone.grad is not None:
+            pairs.append((f"the gradient of {name}", alone.grad, stacked.grad[position], floor))
+    for what, expected, found, least in pairs:
+        expected, found = (t.detach().cpu().double().nan_to_num(0, 0, 0) for t in (expected, found))
+        if expected.shape != found.shape or (
+            (expected - found).norm() > tolerance * (expected.norm() + least)
+        ):
+            raise Unstackable(f"{what} comes out differently under torch.vmap")

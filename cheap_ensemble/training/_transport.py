@@ -1,0 +1,24 @@
+"""Trained members as plain data, for the way to disk or back from another process."""
+
+from typing import Any
+
+from cheap_ensemble._state import ModuleState, capture, restore
+from cheap_ensemble.plan import Member
+from cheap_ensemble.training._factory import with_layers
+from cheap_ensemble.training._job import Job, Trained, users_model
+
+Packed = tuple[tuple[int, int], tuple[Any, Any], dict[str, Any]]
+
+
+def pack(trained: list[Trained]) -> list[Packed]:
+    return [((*member,), (*capture(model),), curve) for member, model, curve in trained]
+
+
+def unpack(job: Job, packed: list[Packed]) -> list[Trained]:
+    trained = []
+    for place, state, curve in packed:
+        member = Member(*place)
+        model = users_model(with_layers(job, job.build(member)))
+        restore(model, ModuleState(*state))
+        trained.append(Trained(member, model, curve))
+    return trained

@@ -1,0 +1,1 @@
+"""The places where tasks run: this process, local processes, or Ray."""
