@@ -1,0 +1,63 @@
+"""Column names and labels: tidying them, finding them, and quoting them in messages."""
+
+import difflib
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+_INVISIBLE = dict.fromkeys(map(ord, "\0\ufeff\u200b"))
+_LONGEST_QUOTE = 60
+
+
+def tidy(text: str) -> str:
+    """One spelling for texts that look alike: single spaces, and accents joined to letters."""
+    return " ".join(unicodedata.normalize("NFC", text.translate(_INVISIBLE)).split())
+
+
+def fold(text: str) -> str:
+    return tidy(text).casefold()
+
+
+def quote(text: str) -> str:
+    """Users' text for a message: short, and with control characters spelled out."""
+    return repr(text if len(text) <= _LONGEST_QUOTE else text[: _LONGEST_QUOTE - 3] + "...")
+
+
+def listing(texts: Iterable[str], most: int = 5) -> str:
+    texts = list(texts)
+    more = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(map(quote, texts[:most])) + more
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def find_columns(wanted: Sequence[str], header: Sequence[str], purpose: str) -> list[int]:
+    """The place of each wanted name. Letter case counts only where it tells two columns apart."""
+    places_by_fold: dict[str, list[int]] = {}
+    for place, name in enumerate(header):
+        if name:
+            places_by_fold.setdefault(name.casefold(), []).append(place)
+    wanted = [tidy(name) for name in wanted]
+    taken = set(wanted)
+    found, absent = [], []
+    for name in wanted:
+        alike = places_by_fold.get(name.casefold(), [])
+        places = [place for place in alike if header[place] == name]
+        places = places or [place for place in alike if header[place] not in taken]
+        if len(places) > 1:
+            raise ValueError(
+                f"columns {places[0] + 1} and {places[1] + 1} are both named {quote(name)}: "
+                "rename one"
+            )
+        found += places
+        if not places:
+            absent.append(name)
+    if absent:
+        names = [name for name in header if name]
+        close = difflib.get_close_matches(absent[0], [n for n in names if n not in taken], n=1)
+        hint = f" (is it {quote(close[0])}?)" if close else ""
+        raise ValueError(
+            f"no column {listing(absent)} {purpose}{hint}; the header has {listing(names, 20)}"
+        )
+    return found

@@ -1,0 +1,153 @@
+import numpy as np
+import pytest
+
+from cheap_ensemble.tabular._limits import MAX_CATEGORIES, MAX_CLASSES, MAX_COLUMNS
+
+
+def table(**columns):
+    n_rows = len(next(iter(columns.values())))
+    columns = {"w": np.arange(n_rows) % 3 + 0.5, "y": np.arange(n_rows) % 4 + 0.5} | columns
+    rows = [columns, *zip(*columns.values(), strict=True)]
+    return "".join(",".join(map(str, row)) + "\n" for row in rows)
+
+
+def reported(result, name):
+    (column,) = [column for column in result.report if column.name == name]
+    return f"{column.read_as}: {column.detail}"
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "expected"),
+    [
+        ("x", [1, "", 2.5, 3], "numbers: 1 to 3; 1 missing"),
+        ("x", ["$1", "$2", "$2", "$4"], "numbers: 1 to 4; '$'"),
+        ("x", ["b", "a", "NA", "b"], "categories: 2: 'a', 'b'; 1 missing"),
+        ("x", ["TRUE", "true", "False", "false"], "categories: 2: 'false', 'true'"),
+        ("x", ["Aa", "AA", "AA", "Aa"], "categories: 2: 'AA', 'Aa'; some differ only in letter"),
+        ("x", ["Na", "K", "Na", "K"], "categories: 2: 'K', 'Na'"),
+        ("x", ["+", "-", "-", "+"], "categories: 2: '+', '-'"),
+        ("x", ["3rd", "3rd", "3rd", "1st"], "categories: 2: '1st', '3rd'"),
+        (
+            "x",
+            ["01", "02", "11", "01"],
+            "categories: 3: '01', '02', '11'; codes with leading zeros",
+        ),
+        ("x", ["012", "5", "340", "7"], "numbers: 5 to 340"),
+        ("x", ["Ann", "Bo", "Cy", "Di"], "left out: ID-like: 4 different values"),
+        ("customerId", [8, 3, 5, 1], "left out: ID-like"),
+        ("store_id", [8, 3, 3, 1], "numbers: 1 to 8; ID-like"),
+        ("paid", [8, 3, 5, 1], "numbers: 1 to 8"),
+        ("serial", range(100, 130), "numbers: 100 to 129; ID-like"),
+        ("x", ["2024-01-31", "31/01/2024", "1 Feb 2024", ""], "left out: dates"),
+        ("x", ["", "NA", "", ""], "left out: has no values"),
+        ("x", [2, 2, 2, 2], "left out: always 2"),
+        ("y", ["None", "mild", "None", "mild"], "target, classes: 2: 'None', 'mild'"),
+        ("y", [0, "1.0", 1, 0], "target, classes: 2: '0', '1'; --task regression"),
+        ("y", [1, 2, 3, 1], "target, numbers: 1 to 3; few values"),
+    ],
+)
+def test_each_column_is_reported_as_it_was_read(learn, name, cells, expected):
+    result = learn(table(**{name: cells}))
+    assert reported(result, name).startswith(expected)
+    assert (name in result.features) == expected.startswith(("numbers", "categories"))
+
+
+def test_options_overrule_what_a_column_looks_like(learn):
+    content = table(
+        rooms=[1, 2, "3+", 2], hour=["01", "12", "23", "12"], x=[1, 2, 3, 4], y=[0, 1] * 2
+    )
+    result = learn(
+        content, categorical=["ROOMS"], numeric=["hour"], ignore=["x"], task="regression"
+    )
+    assert result.features.drop(columns="w").to_dict("list") == {
+        "rooms": ["1", "2", "3+", "2"],
+        "hour": [1, 12, 23, 12],
+    }
+    assert result.schema.classes is None
+    assert learn(table(y=[10, 9, 9, 10]), task="classification").schema.classes == ["9", "10"]
+
+
+def test_rows_without_a_target_are_skipped_and_reported(learn, notes):
+    result = learn(table(x=[1, 2, 3, 4], y=[5, "n/a", 6, ""]))
+    assert list(result.features["x"]) == [1, 3]
+    assert notes == ["skipped 2 rows without a value for the target 'y', first line 3 (data row 2)"]
+
+
+def test_a_row_of_totals_without_a_label_is_skipped(learn, notes):
+    assert list(learn(table(y=[1, 2, 3, 4, 5, 15])).targets["y"]) == [1, 2, 3, 4, 5]
+    assert "is the sum of the values above it" in notes[0]
+
+
+def test_a_category_called_total_is_no_row_of_totals(learn, apply):
+    training = table(brand=["Total", "Shell", "Shell", "Total"])
+    assert len(learn(training).features) == 4
+    assert list(apply(training, "w,brand\n1,Total\n").features["brand"]) == ["Total"]
+
+
+@pytest.mark.parametrize("times", [[30, 4, 100], ["2024-02-01", "2023-12-31 08:00", "2024-10-01"]])
+def test_rows_are_sorted_in_time(learn, times):
+    assert list(learn(table(t=times, y=[2, 1, 3]), order_by="t").targets["y"]) == [1, 2, 3]
+
+
+def test_the_group_column_is_no_feature(learn):
+    result = learn(table(site=[7, 7, 9, 8]), group="site")
+    assert list(result.row_labels) == ["7", "7", "9", "8"] and list(result.features) == ["w"]
+
+
+@pytest.mark.parametrize(
+    ("columns", "roles", "message"),
+    [
+        ({"y": [2, 2, 2]}, {}, "the target 'y' is 2 in every row"),
+        ({"y": ["", "NA", ""]}, {}, "the target 'y' has no values"),
+        ({"y": ["a", "b", "c"]}, {}, "nearly every row has its own"),
+        ({"y": ["a", "b", "a"]}, {"task": "regression"}, "column 'y': 'a' is not a number"),
+        ({"z": ["a", "b", "a"]}, {"targets": ["y", "z"]}, "several targets must all be numbers"),
+        ({"w": ["a", "b", "c"]}, {}, "no column is left to predict from\n  'w': ID-like"),
+        ({"g": ["a", "", "b"]}, {"group": "g"}, "line 3 .* column 'g': .* value in every row"),
+        ({"t": ["1/2/2024"] * 3}, {"order_by": "t"}, "line 2 .* got '1/2/2024'"),
+        ({"x": [1, 2, 3]}, {"ignore": ["Y"]}, "'y' is named by --target and --ignore"),
+        ({"x": [1, 2, 3]}, {"ignore": ["q"]}, "no column 'q' for --ignore"),
+        (
+            {"x": [f"c{n // 2}" for n in range(2 * MAX_CATEGORIES + 2)]},
+            {},
+            "categories, and the limit",
+        ),
+        ({"y": [f"c{n // 2}" for n in range(2 * MAX_CLASSES + 2)]}, {}, "classes, and the limit"),
+        ({f"x{n}": [1] for n in range(MAX_COLUMNS)}, {}, "feature columns, and the limit"),
+    ],
+)
+def test_a_table_that_cannot_be_learned_from_is_refused(learn, columns, roles, message):
+    with pytest.raises(ValueError, match=message):
+        learn(table(**columns), **roles)
+
+
+def test_new_columns_are_matched_by_name_and_others_are_not_read(apply):
+    new = apply(table(x=[1, 2, 3]), "junk,X , w,junk\n?!,5,6,1\n").features
+    assert new.to_dict("list") == {"w": [6], "x": [5]}
+
+
+def test_names_that_differ_only_in_case_stay_apart(apply):
+    training = table(t=[1, 2, 3], T=[4, 5, 7])
+    assert apply(training, "T,t,w\n9,8,7\n").features.to_numpy().tolist() == [[7, 8, 9]]
+    with pytest.raises(ValueError, match="no column 'T' that the model was fitted on"):
+        apply(training, "t,w\n8,7\n")
+
+
+def test_codes_survive_a_spreadsheet_and_ids_stay_as_typed(apply, notes):
+    training = table(code=["01", "02", "10", "01"], ok=["true", "false"] * 2)
+    new = apply(
+        training, "id,w,code,ok\n007,1,1,TRUE\n1e3,1,10.0,False\nNA,1,02,true\n", keep=["ID"]
+    )
+    assert list(new.features["code"]) == ["01", "10", "02"]
+    assert list(new.features["ok"]) == ["true", "false", "true"]
+    assert new.kept == [["007", "1e3", "NA"]] and notes == []
+
+
+def test_odd_new_rows_are_reported(apply, notes):
+    apply(table(kind=["a", "b", "a"]), "w,kind,other\n1,c,\n99,c,\n1,d,\n,,kg\n")
+    assert "'kind': 3 rows with a category unseen in training, such as 'c', 'd'" in notes[0]
+    assert "'w': 1 row far outside the training range of 0.5 to 2.5" in notes[1]
+    assert notes[2:] == [
+        "2 missing cells, in 'w', 'kind'",
+        "predicted 1 row without a value for any feature, first line 5 (data row 4)",
+    ]
