@@ -1,0 +1,112 @@
+"""Whatever users pass as X, as a data frame; and its columns, as numbers or as labels."""
+
+from decimal import Decimal
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import sparse
+from sklearn.utils import check_array
+
+from cheap_ensemble.tabular._limits import MAX_COLUMNS
+from cheap_ensemble.tabular._units import Floats
+
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
+_MOMENTS = ("datetime64", "datetime", "date")
+_DURATIONS = ("timedelta64", "timedelta")
+
+
+def as_frame(X: Any, min_rows: int = 1) -> pd.DataFrame:
+    shape = getattr(X, "shape", ())
+    _check_width(shape)
+    if len(shape) == 2 and hasattr(X, "to_pandas"):  # Polars and Arrow
+        X = X.to_pandas()
+    if not isinstance(X, pd.DataFrame):
+        if sparse.issparse(X):
+            X = X.toarray()
+        elif isinstance(X, list | tuple):
+            X = np.array(X, dtype=object)  # or one string would turn every number into text
+        elif isinstance(X, np.ma.MaskedArray):
+            X = np.where(X.mask, None, X.data)  # type: ignore[call-overload]
+        X = pd.DataFrame(
+            check_array(X, dtype=None, ensure_all_finite=False, ensure_min_samples=min_rows),
+            copy=False,
+        )
+        _check_width(X.shape)
+    if len(X) < min_rows or not X.shape[1]:
+        raise ValueError(
+            f"X must have at least {min_rows} row(s) and 1 column, got the shape {X.shape}"
+        )
+    return X
+
+
+def _check_width(shape: tuple[int, ...]) -> None:
+    if len(shape) == 2 and shape[1] > MAX_COLUMNS:
+        raise ValueError(f"X has {shape[1]:,} columns, and the limit is {MAX_COLUMNS:,}")
+
+
+def holds_numbers(column: pd.Series) -> bool:
+    if column.dtype.kind == "c":
+        raise ValueError(f"column {column.name!r} holds complex numbers, which are not supported")
+    return column.dtype.kind in "biufmM" or _content(column) in _NUMBERS + _MOMENTS + _DURATIONS
+
+
+def holds_times(column: pd.Series) -> bool:
+    return _content(column) in _MOMENTS + _DURATIONS
+
+
+def _content(column: pd.Series) -> str:
+    if column.dtype.kind in "mM":
+        return "datetime" if column.dtype.kind == "M" else "timedelta"
+    return pd.api.types.infer_dtype(column.dropna() if column.dtype == object else column)
+
+
+def numbers_in(column: pd.Series, times: bool) -> Floats:
+    """NaN where a value is missing. Dates and durations become seconds."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    if holds_times(column) != times and column.notna().any():
+        raise ValueError(
+            f"column {column.name!r} held {'dates or durations' if times else 'numbers'} in "
+            f"training, and now holds {column.dropna().iloc[0]!r}"
+        )
+    if _content(column) in _MOMENTS:
+        column = pd.to_datetime(column, utc=True) - pd.Timestamp(0, unit="s", tz="UTC")
+    if _content(column) in _DURATIONS:
+        column = pd.to_timedelta(column).dt.total_seconds()
+    if column.dtype.kind not in "biuf":
+        for row, value in enumerate(column.astype(object).where(column.notna(), 0)):
+            if not isinstance(value, Real | Decimal | np.bool_):
+                raise ValueError(
+                    f"column {column.name!r} must hold numbers, got {value!r} in row {row}"
+                )
+    values = column.to_numpy(dtype=np.float64, na_value=np.nan)
+    if np.isinf(values).any():
+        raise ValueError(
+            f"column {column.name!r} holds infinity in row {np.argmax(np.isinf(values))}: "
+            "use NaN for a missing value"
+        )
+    return values
+
+
+def labels_in(column: pd.Series) -> tuple[NDArray[np.intp], list[str | None]]:
+    """Each row's position in a list of labels, where None stands for a missing value."""
+    try:
+        codes, values = pd.factorize(column)
+    except TypeError as error:
+        raise TypeError(
+            f"column {column.name!r}: each argument must be a string or a number ({error})"
+        ) from None
+    numbers: dict[str | None, int] = {}
+    labels = [*map(_label, values), *([None] if (codes < 0).any() else [])]
+    merged = np.array([numbers.setdefault(label, len(numbers)) for label in labels])
+    return merged[codes], list(numbers)
+
+
+def _label(value: object) -> str:
+    """One missing value turns a column of whole numbers into floats: 3.0 must still be 3."""
+    if isinstance(value, Real) and not isinstance(value, Integral) and float(value).is_integer():
+        return str(int(float(value)))
+    return str(value)

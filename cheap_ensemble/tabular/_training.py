@@ -1,0 +1,155 @@
+"""An estimator's settings, checked, and the training that they describe."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cheap_ensemble._checks import check_count, check_fraction
+from cheap_ensemble.head import CheapEnsemble
+from cheap_ensemble.plan import MemberCounts
+from cheap_ensemble.stats import Resampling
+from cheap_ensemble.stats._critical import check_positive
+from cheap_ensemble.stats._schemes import Rows
+from cheap_ensemble.tabular import _recipe
+from cheap_ensemble.tabular._stopping import EveryRow, choose_epochs, validation_splits
+from cheap_ensemble.training import EnsembleTrainer
+from cheap_ensemble.training._supervised import Loss
+
+
+@dataclass(frozen=True)
+class Task:
+    architecture: _recipe.Architecture
+    inputs: NDArray[np.float32]
+    targets: NDArray
+    loss: Loss
+    resampling: Resampling
+    splitting: Resampling
+    """The scheme that holds out the pilots' rows."""
+
+    def rows(self, rows: Rows) -> tuple[NDArray, NDArray]:
+        return self.inputs[rows], self.targets[rows]
+
+
+@dataclass
+class Settings:
+    """The parameters that both estimators have, but for `resampling`."""
+
+    n_members: int
+    n_resamples: int
+    members_per_resample: int | None
+    hidden_layer_sizes: Sequence[int]
+    learning_rate: float
+    weight_decay: float | None
+    batch_size: int | None
+    max_epochs: int | None
+    early_stopping: bool
+    validation_fraction: float
+    random_state: Any
+    progress: bool
+    accelerator: str
+
+    def __post_init__(self) -> None:
+        MemberCounts(self.n_members, self.n_resamples, self.members_per_resample, None, 0)
+        sizes = np.ravel(np.asarray(self.hidden_layer_sizes, dtype=object))
+        self.hidden_layer_sizes = [check_count("hidden_layer_sizes", size) for size in sizes]
+        self.learning_rate = check_positive("learning_rate", self.learning_rate)
+        decay: object = 0 if self.weight_decay is None else self.weight_decay
+        if not isinstance(decay, Real) or not 0 <= float(decay) * self.learning_rate < 1:
+            raise ValueError(
+                "weight_decay must be None, or a number of at least 0 and below "
+                f"1 / learning_rate, got {decay!r}"
+            )
+        for name in ("batch_size", "max_epochs"):
+            if getattr(self, name) is not None:
+                setattr(self, name, check_count(name, getattr(self, name)))
+        for name in ("early_stopping", "progress"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise TypeError(f"{name} must be True or False, got {getattr(self, name)!r}")
+        check_fraction("validation_fraction", self.validation_fraction)
+        self.seed = _seed_from(self.random_state)
+
+    def rng(self, stream: int) -> np.random.Generator:
+        return np.random.default_rng([stream + 1, self.seed])
+
+    def train(self, task: Task) -> tuple[CheapEnsemble, int]:
+        """The ensemble, and the number of epochs for which its members trained."""
+        n_rows = len(task.inputs)
+        batch_size = self.batch_size or _recipe.default_batch_size(n_rows)
+        steps_per_epoch = math.ceil(n_rows / batch_size)
+        epochs = self.max_epochs or _recipe.default_max_epochs(steps_per_epoch)
+        decay = self.weight_decay
+        optimizer = _recipe.Optimizer(
+            self.learning_rate, _recipe.default_weight_decay(n_rows) if decay is None else decay
+        )
+        rng = self.rng(0)
+
+        def pilots(kept: Rows, held: Rows, length: int) -> NDArray:
+            seed = int(rng.integers(2**63))
+            trained = self._trainer(1, 1, 1, EveryRow(), seed, length, progress=False).fit(
+                task.architecture.build,
+                task.rows(kept),
+                task.rows(held),
+                batch_size=self.batch_size or _even(len(kept), batch_size),
+                loss=task.loss,
+                optimizer=optimizer,
+            )
+            curves = [curve["val"] for curve in trained._record["curves"]]
+            if any(len(curve) < length for curve in curves):
+                raise ValueError(
+                    "the loss on the held-out rows is not finite: lower learning_rate, or look "
+                    "for extreme values in X"
+                )
+            return np.mean(curves, axis=0)
+
+        if self.early_stopping:
+            splits = validation_splits(task.splitting, n_rows, self.validation_fraction, rng)
+            epochs = choose_epochs(pilots, splits, epochs, steps_per_epoch)
+        counts = self.n_members, self.n_resamples, self.members_per_resample
+        ensemble = self._trainer(*counts, task.resampling, self.seed, epochs, self.progress).fit(
+            task.architecture.build,
+            (task.inputs, task.targets),
+            batch_size=batch_size,
+            loss=task.loss,
+            optimizer=replace(optimizer, decay_epochs=epochs),
+        )
+        return ensemble, epochs
+
+    def _trainer(
+        self,
+        n_members: int,
+        n_resamples: int,
+        members_per_resample: int | None,
+        resampling: Resampling,
+        seed: int,
+        epochs: int,
+        progress: bool,
+    ) -> EnsembleTrainer:
+        return EnsembleTrainer(
+            n_members,
+            n_resamples,
+            members_per_resample=members_per_resample,
+            resampling=resampling,
+            seed=seed,
+            max_epochs=epochs,
+            progress=bool(progress),
+            accelerator=self.accelerator,
+            devices=1,
+        )
+
+
+def _even(n_rows: int, batch_size: int) -> int:
+    return math.ceil(n_rows / math.ceil(n_rows / batch_size))
+
+
+def _seed_from(random_state: Any) -> int:
+    """None takes fresh entropy, and leaves NumPy's global generator alone."""
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31 - 1))
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return int(np.random.default_rng(random_state).integers(2**63))
+    return check_count("random_state", random_state, minimum=0)
