@@ -126,7 +126,7 @@ def _layer_types(module: nn.Module) -> dict[str, str]:
     """Name torch's layers and functions. Users' classes are left out: they may be renamed."""
     types = {}
     for path, layer in module.named_modules(remove_duplicate=False):
-        cls = getattr(layer, "cls_to_become", None) or type(layer)
+        cls: type = getattr(layer, "cls_to_become", None) or type(layer)
         name = next(c.__name__ for c in cls.__mro__ if vars(nn).get(c.__name__) is c)
         if name != "Module":
             types[path] = name

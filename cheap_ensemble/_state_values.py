@@ -42,7 +42,7 @@ class Encoder:
         self._registered_memory = {
             _memory(tensor) for tensor in (*module.parameters(), *module.buffers())
         } - {0}
-        self._open: list[int] = []
+        self._open: list[Any] = []
 
     def encode(self, value: Any, name: str) -> Any:
         if isinstance(value, np.ndarray | np.generic):
@@ -50,7 +50,9 @@ class Encoder:
         if isinstance(value, Enum):
             return {"enum": value.name}
         if isinstance(value, str):
-            return KEPT if _DEVICE_NAME.fullmatch(value) else value
+            # Text inside another object, such as a tracking client, may well be a secret.
+            is_foreign = any(map(_is_helper, self._open))
+            return KEPT if is_foreign or _DEVICE_NAME.fullmatch(value) else value
         if isinstance(value, float) and not math.isfinite(value):
             return {"float": repr(value)}
         if value is None or isinstance(value, int | float):
@@ -59,9 +61,9 @@ class Encoder:
             return {"dtype": str(value).removeprefix("torch.")}
         if isinstance(value, Tensor):
             return self._tensor(value, name)
-        if id(value) in self._open or len(self._open) >= _MAX_DEPTH:
+        if any(value is outer for outer in self._open) or len(self._open) >= _MAX_DEPTH:
             return KEPT
-        self._open.append(id(value))
+        self._open.append(value)
         encoded = self._container(value, name)
         self._open.pop()
         return encoded
@@ -139,7 +141,8 @@ def decode(encoded: Any, current: Any, tensors: dict[str, Tensor]) -> Any:
         case "dict":
             old = current if isinstance(current, dict) else {}
             new = copy.copy(old)
-            new.clear()
+            if not hasattr(type(old), "__getattr__"):  # Later code may add hyperparameters.
+                new.clear()
             for key, item in content:
                 new[key] = decode(item, old.get(key), tensors)
             return new
@@ -181,8 +184,8 @@ def _is_helper(value: Any) -> bool:
         and (
             package not in _NOT_HELPERS or type(value).__name__ in ("SimpleNamespace", "Namespace")
         )
-        and not isinstance(value, type | Dataset | nn.Module)
-        and not hasattr(value, "train_dataloader")
+        and not isinstance(value, type | dict | list | tuple | Dataset | nn.Module)
+        and not any(hasattr(type(value), name) for name in ("train_dataloader", "__del__"))
     )
 
 

@@ -45,9 +45,8 @@ def write(
             entry = {"sha256": hashlib.sha256(data).hexdigest(), "values": values}
             entries.append(entry)
             write_file(folder / _file_name(entry), data)
-        # The round trip turns keys into strings, as the checksum will see them on loading.
         content = {"format": FORMAT, "format_version": FORMAT_VERSION, **description}
-        content = json.loads(json.dumps({**content, "members": entries}))
+        content["members"] = entries
         content["checksum"] = _checksum(content)
         write_file(folder / MANIFEST, json.dumps(content, separators=(",", ":")).encode())
     finally:
@@ -121,8 +120,9 @@ def _file_name(entry: dict[str, Any]) -> str:
 
 
 def _checksum(content: dict[str, Any]) -> str:
-    """Of the values, not the bytes: an editor or git may change the layout or line endings."""
-    canonical = json.dumps(content, sort_keys=True, separators=(",", ":"))
+    """Of the values, not the bytes: an editor or git may change the layout, or 1.0 to 1."""
+    numbers_as_floats = json.loads(json.dumps(content), parse_int=float)
+    canonical = json.dumps(numbers_as_floats, sort_keys=True, separators=(",", ":"))
     return hashlib.sha256(canonical.encode()).hexdigest()
 
 

@@ -14,8 +14,8 @@ from cheap_ensemble._checks import check_count
 from cheap_ensemble.head._diagnostics import IntervalWarning
 
 # The default batch holds about this many numbers: small networks then work inside the cache.
-_NUMBERS_PER_BATCH = 2**16
-_BATCH_ROWS = (32, 4096)
+_NUMBERS_PER_BATCH = 2**17
+_BATCH_ROWS = (32, 8192)
 _DATASET_BATCH_ROWS = 256
 _SHUFFLERS = (data.RandomSampler, data.SubsetRandomSampler, data.WeightedRandomSampler)
 
@@ -37,10 +37,15 @@ def batches_of(inputs: Any, batch_size: int | None) -> Batches:
         _warn_about_row_order(inputs)
         sized = inputs.batch_size is not None and isinstance(inputs.sampler, Sized)
         n_rows = len(inputs.sampler) if sized else 0  # type: ignore[arg-type]
-        return Batches(map(as_tensors, inputs), n_rows, may_hold_targets=True)
+        return Batches(_converted(inputs), n_rows, may_hold_targets=True)
     if isinstance(inputs, Iterator):
-        return Batches(map(as_tensors, inputs), 0, may_hold_targets=True)
+        return Batches(_converted(inputs), 0, may_hold_targets=True)
     return _slices(_with_arrays_for_lists(inputs), batch_size)
+
+
+def _converted(batches: Iterable[Any]) -> Iterator[Any]:
+    # A generator, so that a loader does not start, and draw its seed, until it is read.
+    yield from map(as_tensors, batches)
 
 
 def _warn_about_row_order(loader: data.DataLoader) -> None:

@@ -17,6 +17,26 @@ _POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
 Arguments = Callable[[Any], tuple[tuple[Any, ...], dict[str, Any]]]
 
 
+class InputCopies:
+    """A member that works in place must change neither the data nor the next member's input.
+
+    So members get a copy of the batch, and share it for as long as none has written to it.
+    """
+
+    def __init__(self) -> None:
+        self._copies: dict[Any, tuple[Tensor, int]] = {}
+
+    def of(self, tensor: Tensor, dtype: torch.dtype | None, device: torch.device | None) -> Tensor:
+        key = (id(tensor), dtype, device)
+        copy, version = self._copies.get(key, (None, 0))
+        if copy is None or copy._version != version:
+            copy = tensor.to(device=device, dtype=dtype, copy=True)
+            # Inference mode counts no writes, and with gradients on, outputs still need the copy.
+            if not torch.is_grad_enabled() and not torch.is_inference_mode_enabled():
+                self._copies[key] = copy, copy._version
+        return copy
+
+
 class Call(NamedTuple):
     """One way to call a member. `integers_as` has a dtype for each integer tensor, or is empty."""
 
@@ -29,7 +49,7 @@ class Call(NamedTuple):
     def inputs(self, batch: Any) -> list[Tensor]:
         return arrays_in(self.arguments(batch))
 
-    def __call__(self, batch: Any) -> Tensor:
+    def __call__(self, batch: Any, copies: InputCopies) -> Tensor:
         """The member's output, with one row for each row of the batch."""
         integers_as = iter(self.integers_as)
         prepared = []
@@ -38,8 +58,7 @@ class Call(NamedTuple):
             dtype = self.dtype if tensor.is_floating_point() else None
             if _is_integer(tensor) and tensor.ndim:
                 dtype = next(integers_as, None)
-            # A member that works in place must change neither the data nor the next one's input.
-            prepared.append(tensor.to(device=self.device, dtype=dtype, copy=True))
+            prepared.append(copies.of(tensor, dtype, self.device))
             return prepared[-1]
 
         args, kwargs = map_arrays(prepare, self.arguments(batch))
@@ -53,7 +72,7 @@ def find_call(member: nn.Module, batch: Any, may_hold_targets: bool) -> tuple[Ca
     for plain in _plain_calls(member, batch, may_hold_targets):
         for call in _with_integer_choices(plain, batch):
             try:
-                return call, call(batch)
+                return call, call(batch, InputCopies())
             except torch.OutOfMemoryError:
                 raise
             except (RuntimeError, TypeError, ValueError, LookupError, AttributeError) as error:

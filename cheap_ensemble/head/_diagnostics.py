@@ -16,11 +16,12 @@ from cheap_ensemble.stats import critical_value
 
 _FALSE_ALARM = 0.01
 _HEALTHY_DATA_TO_SEED = 3.0
-_QUANTILE_GRID = (np.arange(1000) + 0.5) / 1000
+_QUANTILE_GRID = (np.arange(200) + 0.5) / 200
+_MAX_EFFECTIVE_POINTS = 200
 # Still improving: the last tenth of training took this share off the loss that remained, and
 # this share of the whole descent, which a loss creeping towards zero does not.
-_SHARE_OF_LOSS = 0.05
-_SHARE_OF_DESCENT = 0.005
+_SHARE_OF_LOSS = 0.04
+_SHARE_OF_DESCENT = 0.01
 
 
 class IntervalWarning(UserWarning):
@@ -107,7 +108,8 @@ def summarize(spread: Spread, n_improving: int) -> Summary:
     if n_improving:
         messages.append(
             f"{n_improving} members were still improving at the last epoch. Underfitted networks "
-            "can all miss the truth alike, which no interval shows: train for longer"
+            "can all miss the truth alike, which no interval shows: train for longer, or pass "
+            "val_data so that held-out loss is judged"
         )
     seed_share = np.nan
     if not spread.between.any():
@@ -161,11 +163,13 @@ def _seed_noise_dominates(spread: Spread) -> bool:
     points = _effective_points(spread.within, spread.degrees)
     # The data's part is taken as one draw for all points, the case that most often looks small.
     data = special.chdtri(n_resamples, _QUANTILE_GRID) / n_resamples * _HEALTHY_DATA_TO_SEED
-    left_for_seeds = np.maximum(1 / spread.seed_part().mean() - data, 0)
     # The point's own noise is common to all resamples, which costs degrees of freedom.
     shared = spread.members_per_resample / (spread.members_per_resample + spread.n_members)
-    degrees = n_resamples / (1 + (n_resamples - 1) * shared**2)
-    chance = special.fdtr(degrees * points, spread.degrees * points, left_for_seeds).mean()
+    degrees = points * n_resamples / (1 + (n_resamples - 1) * shared**2)
+    # Given that draw, S² over its seed part is a noncentral F. S² is 1 in these units.
+    ratio = 1 / spread.seed_part().mean()
+    tails = special.ncfdtr(degrees, spread.degrees * points, degrees * data, ratio)
+    chance = np.nansum(tails) / len(tails)  # SciPy gives NaN for tails that underflow.
     return bool(chance < _FALSE_ALARM)
 
 
@@ -177,7 +181,7 @@ def _effective_points(within: NDArray, degrees: int) -> float:
     if degrees < 2 or divisor <= 0:
         return 1.0
     estimate = ((degrees + 1) * trace_squared - 2 * square_trace) / divisor
-    return float(np.clip(estimate, 1, within.shape[1]))
+    return float(np.clip(estimate, 1, min(within.shape[1], _MAX_EFFECTIVE_POINTS)))
 
 
 def _resamples_are_off(spread: Spread) -> bool:

@@ -14,10 +14,10 @@ from cheap_ensemble._checks import check_fraction
 from cheap_ensemble._random_state import preserved_random_state
 from cheap_ensemble.head._batches import Batches, as_tensors, batches_of
 from cheap_ensemble.head._diagnostics import IntervalWarning, count_improving
-from cheap_ensemble.head._groups import Groups
+from cheap_ensemble.head._groups import Groups, at_least_single
 from cheap_ensemble.head._links import check_link, check_outputs_suit
 from cheap_ensemble.head._members import checked_groups, eval_mode, member_name, move_unregistered
-from cheap_ensemble.head._outputs import MemberOutputs, at_least_single, gather
+from cheap_ensemble.head._outputs import MemberOutputs, gather
 from cheap_ensemble.head._prediction import Prediction
 from cheap_ensemble.stats._critical import check_positive
 

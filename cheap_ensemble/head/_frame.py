@@ -18,7 +18,7 @@ def frame_of(columns: dict[str, Tensor]) -> "pd.DataFrame":
 
     arrays = {name: np.atleast_1d(values.numpy(force=True)) for name, values in columns.items()}
     outputs = list(np.ndindex(next(iter(arrays.values())).shape[1:]))
-    table = {}
+    table: dict[str, np.ndarray] = {}
     for output in outputs:
         suffix = "".join(f"_{i}" for i in output) if len(outputs) > 1 else ""
         table |= {name + suffix: values[:, *output] for name, values in arrays.items()}

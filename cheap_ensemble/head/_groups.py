@@ -9,7 +9,7 @@ from cheap_ensemble.head import _links
 from cheap_ensemble.head._batches import as_tensor
 from cheap_ensemble.head._diagnostics import Spread
 from cheap_ensemble.head._members import member_name
-from cheap_ensemble.head._outputs import all_finite, at_least_single
+from cheap_ensemble.head._outputs import all_finite
 from cheap_ensemble.stats._intervals import ConfidenceInterval, interval_from_means
 
 
@@ -57,6 +57,11 @@ class Groups(NamedTuple):
             _links.member_influence(group, self.link) for group in (self.original, *self.resamples)
         ]
         return Spread(means - point, torch.cat(within), len(self.original), self.resamples.shape[1])
+
+
+def at_least_single(dtype: torch.dtype) -> torch.dtype:
+    """Half precision is too coarse for the small differences between members."""
+    return torch.promote_types(dtype, torch.float32)
 
 
 def checked_outputs(original: Any, resamples: Any, link: str) -> tuple[Tensor, Tensor]:

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from cheap_ensemble.head._batches import Batches
-from cheap_ensemble.head._calling import Call, find_call
+from cheap_ensemble.head._calling import Call, InputCopies, find_call
+from cheap_ensemble.head._stacked_mlp import StackedMLP, stack_if_plain
 
 
 class MemberOutputs:
@@ -23,10 +24,11 @@ class MemberOutputs:
         self._shape: torch.Size | None = None
 
     def __call__(self, batch: Any) -> Iterator[Tensor]:
+        copies = InputCopies()
         for index, member in enumerate(self._members):
             try:
                 if index < len(self.calls):
-                    output = self.calls[index](batch)
+                    output = self.calls[index](batch, copies)
                 else:
                     call, output = find_call(member, batch, self._may_hold_targets)
                     self.calls.append(call)
@@ -46,41 +48,53 @@ class MemberOutputs:
         return output
 
 
-def at_least_single(dtype: torch.dtype) -> torch.dtype:
-    """Half precision is too coarse for the small differences between members."""
-    return torch.promote_types(dtype, torch.float32)
-
-
 def gather(members: Sequence[nn.Module], name: Callable[[int], str], batches: Batches) -> Tensor:
-    """All outputs on the CPU, shape (members, n, *out)."""
+    """All outputs on the CPU, in at least single precision: shape (members, n, *out)."""
     outputs_of = MemberOutputs(members, name, batches.may_hold_targets)
-    gathered: Tensor | None = None
-    start = 0
-    for batch in batches.stream:
-        for index, output in enumerate(outputs_of(batch)):
-            end = start + len(output)
-            if gathered is None or end > gathered.shape[1] or output.dtype != gathered.dtype:
-                gathered = _with_room(gathered, output, len(members), end, batches.expected_rows)
-            gathered[index, start:end] = output
-        assert gathered is not None
-        _check_finite(gathered[:, start:end], outputs_of.calls[0].inputs(batch), start, name)
-        start = end
-    if gathered is None or start == 0:
+    buffer = _GrowingBuffer(len(members), batches.expected_rows)
+    stack: StackedMLP | None = None
+    for number, batch in enumerate(batches.stream):
+        # The first batch goes through the members themselves, which shows that they accept it.
+        if number == 1:
+            stack = stack_if_plain(members)
+        if stack and stack.accepts(inputs := outputs_of.calls[0].inputs(batch)):
+            block = buffer.next_rows(len(inputs[0]))
+            stack.write_outputs(inputs[0], block)
+        else:
+            for index, output in enumerate(outputs_of(batch)):
+                buffer.make_room_for(output)
+                block = buffer.next_rows(len(output))
+                block[index] = output
+        _check_finite(block, outputs_of.calls[0].inputs(batch), buffer.filled, name)
+        buffer.filled += block.shape[1]
+    if not buffer.filled:
         raise ValueError("X must have at least one row, got none")
-    return gathered[:, :start].contiguous()
+    return buffer.values[:, : buffer.filled].contiguous()
 
 
-def _with_room(old: Tensor | None, like: Tensor, n_members: int, end: int, expected: int) -> Tensor:
-    dtype = at_least_single(like.dtype)
-    if old is None:
-        shape = (n_members, max(end, expected), *like.shape[1:])
-        return torch.empty(shape, dtype=dtype, device="cpu")
-    old = old.to(torch.promote_types(old.dtype, dtype))
-    if end <= old.shape[1]:
-        return old
-    new = old.new_empty((n_members, 2 * end, *like.shape[1:]))
-    new[:, : old.shape[1]] = old
-    return new
+class _GrowingBuffer:
+    """Allocated once if the number of rows is known: joining batches would double the memory."""
+
+    def __init__(self, n_members: int, expected_rows: int) -> None:
+        self.values = torch.empty(n_members, 0, dtype=torch.float32, device="cpu")
+        self.filled = 0
+        self._expected_rows = expected_rows
+
+    def make_room_for(self, output: Tensor) -> None:
+        if not self.values.shape[1]:
+            self.values = self.values.new_empty(len(self.values), 0, *output.shape[1:])
+        self.values = self.values.to(torch.promote_types(self.values.dtype, output.dtype))
+
+    def next_rows(self, count: int) -> Tensor:
+        n_members, capacity, *out = self.values.shape
+        end = self.filled + count
+        if end > capacity:
+            larger = self.values.new_empty(
+                n_members, max(end, 2 * capacity, self._expected_rows), *out
+            )
+            larger[:, :capacity] = self.values
+            self.values = larger
+        return self.values[:, self.filled : end]
 
 
 def all_finite(tensor: Tensor) -> bool:
