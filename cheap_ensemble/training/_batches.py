@@ -51,6 +51,13 @@ class Schedule:
             start += size
 
 
+def check_every_member_has_batches(plan: Plan, source: Source) -> None:
+    """With drop_last, a smaller resample may not fill one batch."""
+    if source.drop_last:
+        for group in range(plan.n_resamples + 1):
+            Schedule(plan, source, [Member(group, 0)])
+
+
 def _cut(n_rows: int, source: Source) -> tuple[Rows | slice, list[int]]:
     """The positions that an epoch visits, and the batch sizes that they are cut into."""
     size = source.batch_size

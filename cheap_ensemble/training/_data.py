@@ -1,6 +1,7 @@
 """What users pass as data, read as rows that can be resampled."""
 
 from collections.abc import Callable, Iterator, Sized
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -22,6 +23,7 @@ from torch.utils.data import (
     default_collate,
 )
 
+from cheap_ensemble.head._batches import as_tensor
 from cheap_ensemble.plan import Rows
 
 DEFAULT_BATCH_SIZE = 32
@@ -79,6 +81,15 @@ class TensorBatches:
             yield [tensor[indices] for tensor in self.source.tensors or ()]
 
 
+def quickest_batches(validation: Any) -> Any:
+    """A DataLoader over tensors in order as TensorBatches, and anything else as it is."""
+    with suppress(TypeError, ValueError):
+        source = read_loader("val_data", validation)
+        if source.tensors is not None and not source.shuffle and not source.drop_last:
+            return TensorBatches(source)
+    return validation
+
+
 def is_pair(data: object) -> bool:
     return (
         isinstance(data, tuple | list)
@@ -98,7 +109,7 @@ def read_source(name: str, data: Any, batch_size: int | None) -> Source:
             )
         return source
     if is_pair(data):
-        X, y = _as_tensor(f"X in {name}", data[0]), _as_tensor(f"y in {name}", data[1])
+        X, y = _rows_of(f"X in {name}", data[0]), _rows_of(f"y in {name}", data[1])
         if len(X) != len(y):
             raise ValueError(
                 f"X and y in {name} must have the same length, got {len(X)} and {len(y)} rows"
@@ -163,16 +174,8 @@ def check_finite(name: str, source: Source, missing_inputs_allowed: bool) -> Non
             )
 
 
-def _as_tensor(name: str, values: Any) -> Tensor:
-    if not isinstance(values, Tensor):
-        array = np.asarray(values)
-        if array.dtype.kind not in "biuf":
-            try:
-                array = array.astype(np.float64)
-            except (TypeError, ValueError) as error:
-                raise TypeError(f"{name} must hold numbers, got {array.dtype}: {error}") from None
-        native = array.dtype.newbyteorder("=")
-        values = torch.from_numpy(np.require(array, native, requirements=["C", "W"]))
+def _rows_of(name: str, values: Any) -> Tensor:
+    values = as_tensor(name, values)
     if values.ndim == 0:
         raise ValueError(f"{name} must have one row per example, got the scalar {values.item()}")
     return values.detach()

@@ -19,6 +19,7 @@ from cheap_ensemble._random_state import preserved_random_state
 _BANNER_LOGGERS = ("lightning.pytorch", "lightning.fabric")
 _REPEATED_WARNINGS = (
     ".*LeafSpec.*",
+    r".*`optimizer.step\(\)` has been overridden after learning rate scheduler.*",
     ".*There is a performance drop because we have not yet implemented the batching rule.*",
     ".*You passed in a `val_dataloader` but have no `validation_step`.*",
 )

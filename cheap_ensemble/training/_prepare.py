@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader
 
 from cheap_ensemble._checks import check_count
 from cheap_ensemble.plan import Plan
-from cheap_ensemble.training._batches import Schedule
+from cheap_ensemble.training._batches import check_every_member_has_batches
 from cheap_ensemble.training._data import (
     Source,
     TensorBatches,
@@ -68,9 +68,7 @@ def prepare_job(
         check_finite("val_data", job.validation.source, isinstance(model, Standardized))
     if job.objective is not None:
         check_first_batch(job)
-    if source.drop_last:  # a smaller resample may not fill one batch
-        for member in plan.members():
-            Schedule(plan, source, [member])
+    check_every_member_has_batches(plan, source)
     return job
 
 

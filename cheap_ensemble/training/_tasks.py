@@ -13,6 +13,7 @@ from cheap_ensemble.training._run_dir import Checkpoint
 from cheap_ensemble.training._sequential import train_member
 from cheap_ensemble.training._stacked import Stacking, train_stack
 from cheap_ensemble.training._stacked.vmapped import is_out_of_memory
+from cheap_ensemble.training._watch import DivergenceError
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,8 @@ def run_task(job: Job, task: Task, device: torch.device, tick: Tick) -> list[Tra
         if task.stacking is None:
             return [train_member(job, task.members[0], device, checkpoint, tick)]
         return train_stack(job, task.stacking, task.members, device, checkpoint, tick)
+    except DivergenceError:
+        raise
     except Exception as error:
         if len(task.members) == 1 or not is_out_of_memory(error):
             error.add_note(f"Raised while training {task}.")

@@ -239,7 +239,7 @@ class EnsembleTrainer:
 
 
 def _check_callbacks(callbacks: object) -> tuple[L.Callback, ...]:
-    listed = tuple(callbacks) if isinstance(callbacks, Sequence) else (callbacks,)
+    listed = tuple(callbacks) if isinstance(callbacks, list | tuple) else (callbacks,)
     for callback in listed:
         if not isinstance(callback, L.Callback | None):
             raise TypeError(f"callbacks must be Lightning callbacks, got {callback!r}")

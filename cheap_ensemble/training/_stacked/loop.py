@@ -11,6 +11,7 @@ from torch import Tensor
 
 from cheap_ensemble.plan import Member, Stream
 from cheap_ensemble.training._batches import Schedule
+from cheap_ensemble.training._data import quickest_batches
 from cheap_ensemble.training._guest import seed_globals
 from cheap_ensemble.training._job import Job, Tick, Trained, users_model
 from cheap_ensemble.training._run_dir import Checkpoint
@@ -75,6 +76,7 @@ class _StackRun:
         self.batches = batching(schedule, device)
         self.is_random = not stacking.thread_safe
         self.validates = job.validation is not None and is_overridden("validation_step", template)
+        self.validation = quickest_batches(job.validation)
         self.referee = Referee(job.recipe, members)
         self.kept: dict[str, Tensor] = {}
         """For all members, stopped ones too: the weights that they will end with."""
@@ -91,7 +93,7 @@ class _StackRun:
         with self.steps.watching():
             whole = self._train(training)
             if whole and self.validates:
-                for index, batch in enumerate(self.job.validation):
+                for index, batch in enumerate(self.validation):
                     validation.add(self.steps.validate(batch, index), extract_batch_size(batch))
         if whole and self.validates:
             self._keep(self.referee.judge_validation(self.active, validation))

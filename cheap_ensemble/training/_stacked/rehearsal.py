@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_map_only
 
 from cheap_ensemble.plan import Member
 from cheap_ensemble.training._batches import Schedule, fetch
-from cheap_ensemble.training._data import TensorBatches
+from cheap_ensemble.training._data import TensorBatches, quickest_batches
 from cheap_ensemble.training._guest import seed_globals
 from cheap_ensemble.training._job import Job
 from cheap_ensemble.training._python_state import summary
@@ -73,7 +73,9 @@ def rehearse(job: Job, device: torch.device) -> Stacking:
 
 
 def _all_in_memory(job: Job) -> bool:
-    return job.source.tensors is not None and isinstance(job.validation, TensorBatches | None)
+    return job.source.tensors is not None and isinstance(
+        quickest_batches(job.validation), TensorBatches | None
+    )
 
 
 def _perceptron_activations(perceptron: Perceptron, stack: Stack, n_rows: int) -> int:

@@ -6,8 +6,11 @@ from lightning.pytorch.core.hooks import DataHooks, ModelHooks
 from lightning.pytorch.loggers.logger import DummyLogger
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import nn
+from torch.utils.data import DataLoader, IterableDataset, RandomSampler, SubsetRandomSampler
 
+from cheap_ensemble.training._guest import seed_globals
 from cheap_ensemble.training._job import Job
+from cheap_ensemble.training._python_state import summary
 from cheap_ensemble.training._stand_in import Unstackable
 
 _BATCH_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
@@ -25,13 +28,13 @@ def screen(job: Job, module: L.LightningModule) -> None:
     """Raise Unstackable with the first reason found."""
     _screen_recipe(job)
     _screen_hooks(job, module)
-    for name, part in module.named_modules():
-        _screen_layer(name.removeprefix("network."), part)
     for name, parameter in module.named_parameters():
         if nn.parameter.is_lazy(parameter):
             raise Unstackable(f"{name} is lazy and has no shape yet")
         if parameter._backward_hooks or parameter._post_accumulate_grad_hooks:
             raise Unstackable(f"{name} has a gradient hook")
+    for name, part in module.named_modules():
+        _screen_layer(name.removeprefix("network."), part)
 
 
 def _screen_recipe(job: Job) -> None:
@@ -50,6 +53,22 @@ def _screen_recipe(job: Job) -> None:
             raise Unstackable(f"the callback {type(callback).__name__} must see each member's fit")
     if isinstance(job.validation, list | tuple | dict):
         raise Unstackable("there are several validation loaders")
+    if (recipe.patience or recipe.callbacks) and _loads_at_random(job.validation):
+        raise Unstackable("members would stop on one shared draw of the random validation data")
+
+
+def _loads_at_random(validation: object) -> bool:
+    if not isinstance(validation, DataLoader):
+        return False
+    if validation.drop_last and isinstance(validation.sampler, RandomSampler | SubsetRandomSampler):
+        return True
+    if validation.batch_size is None or isinstance(validation.dataset, IterableDataset):
+        return False
+    draws = []
+    for seed in range(4):
+        seed_globals(seed)
+        draws.append(summary(validation.collate_fn([validation.dataset[0]])))
+    return any(draw != draws[0] for draw in draws)
 
 
 def _screen_hooks(job: Job, module: L.LightningModule) -> None:

@@ -1,0 +1,161 @@
+"""Every fast path gives the sequential engine's members."""
+
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+from cheap_ensemble import stats
+from cheap_ensemble.plan import MemberCounts
+from cheap_ensemble.training import _tasks
+from cheap_ensemble.training._stacked import sizing
+from cheap_ensemble.training._standardized import Standardized
+from tests.training.models import (
+    N_ROWS,
+    LazyRows,
+    Regressor,
+    adam,
+    assert_same_members,
+    members,
+    mlp,
+    table,
+    trainer,
+)
+
+X, y = table()
+LABELS = (y[:, 0] > 0).long() + (y[:, 0] > 2)
+WITH_GAPS = torch.where(X > 1.2, torch.nan, 10 * X + 3)
+
+
+class ByHand(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.first, self.last = nn.Linear(4, 8, bias=False), nn.Linear(8, 1)
+
+    def forward(self, x):
+        return self.last(torch.tanh(self.first(x.flatten(1)))).squeeze(-1)
+
+
+class Residual(ByHand):
+    def forward(self, x):
+        return super().forward(x) + x[:, 0]
+
+
+class OnlyInTraining(ByHand):
+    def forward(self, x):
+        hidden = self.first(x)
+        return self.last(hidden.relu() if self.training else hidden.tanh())
+
+
+def deep():
+    hidden = nn.Linear(4, 8), nn.SiLU(), nn.Linear(8, 1), nn.GELU(), nn.Linear(1, 5), nn.ReLU(True)
+    return nn.Sequential(*hidden, nn.Linear(5, 2))
+
+
+def reused_layer():
+    layer = nn.Linear(4, 4)
+    return nn.Sequential(layer, nn.ReLU(), layer, nn.Linear(4, 1))
+
+
+PERCEPTRONS = {
+    "relu": (mlp, (X, y), {}),
+    "own class": (ByHand, (X.view(-1, 2, 2), y), {"loss": nn.MSELoss()}),
+    "deep, two targets": (deep, (X, torch.cat([y, -y], 1)), {}),
+    "classes": (lambda: mlp(3), (X, LABELS), {"loss": F.cross_entropy}),
+    "lazy data": (mlp, LazyRows(X, y, noise=0.5), {}),
+    "standardized": (lambda: Standardized(mlp(), 4, 3, 1), (WITH_GAPS, 100 * y), {}),
+}
+OTHERS = {
+    "residual": (Residual, (X, y), {}),
+    "depends on the mode": (OnlyInTraining, (X, y), {}),
+    "reused layer": (reused_layer, (X, y), {}),
+    "approximate GELU": (lambda: mlp(1, lambda: nn.GELU("tanh")), (X, y), {}),
+    "summed loss": (mlp, (X, y), {"loss": nn.MSELoss(reduction="sum")}),
+    "smoothed": (lambda: mlp(3), (X, LABELS), {"loss": nn.CrossEntropyLoss(label_smoothing=0.2)}),
+    "soft labels": (lambda: mlp(4), (X, X.softmax(1)), {"loss": F.cross_entropy}),
+}
+
+
+def sgd(parameters):
+    """Unlike Adam, it shows a wrong factor in the gradient."""
+    return torch.optim.SGD(parameters, 0.003, momentum=0.5, weight_decay=0.01)
+
+
+@pytest.fixture
+def stacks(monkeypatch):
+    """The (stacking, members) of each stack that is trained."""
+    calls, train_stack = [], _tasks.train_stack
+
+    def spy(job, stacking, members, *rest):
+        calls.append((stacking, members))
+        return train_stack(job, stacking, members, *rest)
+
+    monkeypatch.setattr(_tasks, "train_stack", spy)
+    return calls
+
+
+@pytest.mark.parametrize("batch_size", [16, 100], ids=["minibatch", "full batch"])
+@pytest.mark.parametrize("case", PERCEPTRONS | OTHERS)
+def test_same_members_whether_recognised_or_not(case, batch_size, stacks):
+    make_model, data, options = (PERCEPTRONS | OTHERS)[case]
+    val_data = data if isinstance(data, tuple) else LazyRows(X, y)
+    stacked, sequential = (
+        trainer(1, 2, engine=engine).fit(
+            make_model, data, val_data, batch_size=batch_size, optimizer=sgd, **options
+        )
+        for engine in ("stacked", "sequential")
+    )
+    assert (stacks[0][0].perceptron is not None) == (case in PERCEPTRONS)
+    assert_same_members(stacked, sequential)
+    for ours, theirs in zip(stacked._record["curves"], sequential._record["curves"], strict=True):
+        assert ours["train"] == pytest.approx(theirs["train"], rel=1e-4)
+        assert ours["val"] == pytest.approx(theirs["val"], rel=1e-4)
+
+
+def test_each_resample_refits_scaling_and_imputation():
+    ensemble = trainer(1, 2).fit(lambda: Standardized(mlp(), 4, 3, 1), (WITH_GAPS, 100 * y))
+    plan = MemberCounts(1, 2, None, None, seed=0).plan(N_ROWS)
+    for group, member in enumerate(members(ensemble)):
+        rows = plan.rows(group)
+        np.testing.assert_allclose(member.fill, np.nanmean(WITH_GAPS[rows], 0), rtol=1e-5)
+        spread = [*np.nanstd(WITH_GAPS[rows], 0)[:3], 1]
+        np.testing.assert_allclose(member.scale, spread, rtol=1e-5)
+        np.testing.assert_allclose(member.target_scale, 100 * y[rows].numpy().std(), rtol=1e-5)
+
+
+@pytest.mark.parametrize("make_model", [mlp, Regressor])
+@pytest.mark.parametrize("budget", [1, 8000])
+def test_the_size_of_stacks_changes_nothing(make_model, budget, stacks, monkeypatch):
+    groups = stats.ByGroup(np.repeat(np.arange(16), [1, 2, 3, 5] * 4))
+    expected = trainer(3, 2, resampling=groups, engine="sequential").fit(make_model, (X, y))
+    monkeypatch.setattr(sizing.Stacking, "_budget", lambda self, device: budget)
+    assert_same_members(trainer(3, 2, resampling=groups).fit(make_model, (X, y)), expected)
+    assert max(len(members) for _, members in stacks) < 3
+
+
+def test_a_stack_per_thread_changes_nothing(stacks, monkeypatch):
+    expected = trainer(engine="sequential").fit(mlp, (X, y), optimizer=adam)
+    monkeypatch.setattr(sizing, "_BYTES_WORTH_A_THREAD", 1)
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        assert_same_members(trainer().fit(mlp, (X, y), optimizer=adam), expected)
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(before)
+    assert [len(members) for _, members in stacks] == [3, 3]
+
+
+def test_a_stack_that_runs_out_of_memory_is_split(stacks, monkeypatch):
+    expected = trainer().fit(Regressor, (X, y))
+    spy = _tasks.train_stack
+
+    def with_little_memory(job, stacking, members, *rest):
+        if len(members) > 2:
+            torch.empty(2**60, dtype=torch.uint8)
+        return spy(job, stacking, members, *rest)
+
+    monkeypatch.setattr(_tasks, "train_stack", with_little_memory)
+    assert_same_members(trainer().fit(Regressor, (X, y)), expected)
+    assert [len(members) for _, members in stacks] == [6, 1, 2, 1, 2]

@@ -1,0 +1,103 @@
+"""Training leaves the process as it found it, and keeps members' outputs apart."""
+
+import gc
+import logging
+import os
+import random
+import signal
+import warnings
+import weakref
+from pathlib import Path
+
+import lightning as L
+import numpy as np
+import pytest
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import CSVLogger
+
+from tests.training.models import Regressor, members, mlp, table, trainer
+
+
+def global_state():
+    return (
+        random.getstate(),
+        np.random.get_state()[1].tolist(),
+        torch.get_rng_state().tolist(),
+        dict(os.environ),
+        torch.get_num_threads(),
+        torch.get_default_dtype(),
+        torch.backends.mha.get_fastpath_enabled(),
+        list(warnings.filters),
+        logging.getLogger("lightning.pytorch").level,
+        signal.getsignal(signal.SIGINT),
+        signal.getsignal(signal.SIGTERM),
+    )
+
+
+@pytest.mark.parametrize("engine", ["stacked", "sequential"])
+def test_global_state_is_untouched_and_nothing_is_written(engine, capfd, caplog):
+    fitter, data = trainer(engine=engine, precision="64-true"), table()
+    before = global_state()
+    with torch.no_grad():
+        fitter.fit(Regressor, data, data)
+    assert global_state() == before
+    assert list(Path.cwd().iterdir()) == []
+    assert capfd.readouterr() == ("", "") and caplog.records == []
+
+
+@pytest.mark.parametrize("engine", ["stacked", "sequential"])
+def test_one_bar_for_the_whole_job(engine, capsys):
+    trainer(engine=engine, progress=True).fit(mlp, table())
+    output = capsys.readouterr()
+    assert output.out == "" and output.err.count("\n") == 1
+    assert "Training 6 networks: 100%" in output.err and "18/18" in output.err
+
+
+class Remembering(L.Callback):
+    def __init__(self):
+        self.epochs = 0
+
+    def on_train_epoch_end(self, trainer, module):
+        self.epochs += 1
+        module.remembered = (self.epochs, os.environ["PL_GLOBAL_SEED"])
+
+
+def test_members_get_fresh_callbacks_own_seeds_and_own_folders(tmp_path, monkeypatch):
+    monkeypatch.setenv("PL_GLOBAL_SEED", "42")
+    callbacks = [Remembering(), ModelCheckpoint(tmp_path / "checkpoints")]
+    ensemble = trainer(callbacks=callbacks, logger=CSVLogger(tmp_path, "logs")).fit(mlp, table())
+    assert callbacks[0].epochs == 0 and os.environ["PL_GLOBAL_SEED"] == "42"
+    for pattern in ("checkpoints/*/*.ckpt", "logs/version_0/*/metrics.csv"):
+        assert len({file.parent for file in tmp_path.glob(pattern)}) == 6
+
+    ensemble = trainer(callbacks=callbacks[0]).fit(Regressor, table())
+    epochs, seeds = zip(*(member.remembered for member in members(ensemble)), strict=True)
+    assert set(epochs) == {3} and len(set(seeds)) == 6
+
+
+def test_finished_trainers_and_optimisers_are_freed():
+    references = []
+
+    class Tracked(Regressor):
+        def on_train_start(self):
+            references.extend(map(weakref.ref, (self.trainer, *self.trainer.optimizers)))
+
+    gc.disable()
+    try:
+        ensemble = trainer().fit(Tracked, table())
+        assert len(references) == 12 and all(reference() is None for reference in references)
+    finally:
+        gc.enable()
+    assert all(parameter.grad is None for parameter in ensemble.parameters())
+
+
+def test_ctrl_c_stays_a_keyboard_interrupt():
+    class Interrupted(Regressor):
+        def on_train_epoch_end(self):
+            raise KeyboardInterrupt
+
+    handler = signal.getsignal(signal.SIGINT)
+    with pytest.raises(KeyboardInterrupt):
+        trainer().fit(Interrupted, table())
+    assert signal.getsignal(signal.SIGINT) is handler

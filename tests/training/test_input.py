@@ -1,0 +1,162 @@
+"""Bad input is refused by name, and the usual forms of good input give one result."""
+
+import copy
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+from torch.utils.data import DataLoader, IterableDataset, TensorDataset, WeightedRandomSampler
+
+import cheap_ensemble as ce
+from cheap_ensemble import stats
+from tests.training.models import (
+    Regressor,
+    assert_same_members,
+    mlp,
+    predict,
+    table,
+    trainer,
+)
+
+X, y = table()
+ONE_MODEL = mlp()
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("n_members", 0),
+        ("n_resamples", -1),
+        ("n_resamples", 2.5),
+        ("members_per_resample", 0),
+        ("max_epochs", 0),
+        ("max_steps", 0),
+        ("patience", 0),
+        ("seed", -1),
+        ("engine", "fast"),
+        ("gradient_clip_val", -1),
+        ("accumulate_grad_batches", 0),
+        ("callbacks", "early"),
+    ],
+)
+def test_bad_settings(name, value):
+    with pytest.raises((ValueError, TypeError), match=f"{name}.*{value}"):
+        ce.EnsembleTrainer(**{name: value})
+
+
+def spoiled(values, value):
+    values = values.double().clone()
+    values[7, 0] = value
+    return values
+
+
+def seeded():
+    torch.manual_seed(0)
+    return mlp()
+
+
+class Stream(IterableDataset):
+    def __iter__(self):
+        return iter(zip(X, y, strict=True))
+
+
+WEIGHTED = DataLoader(TensorDataset(X, y), sampler=WeightedRandomSampler(torch.ones(len(X)), 9))
+BAD_FITS = {
+    "X in data .* nan in row 7": {"data": (spoiled(X, np.nan), y)},
+    "y in data .* -inf in row 7": {"data": (X, spoiled(y, -np.inf))},
+    "X in data .*float32, got inf in row 7": {"data": (spoiled(X, 1e300), y)},
+    "y in data .* nan in row 7": {"data": DataLoader(TensorDataset(X, spoiled(y, np.nan)))},
+    "X in val_data .* nan": {"val_data": (spoiled(X, np.nan), y)},
+    "val_data has shapes": {"val_data": (X[:, :3], y)},
+    "same length, got 44 and 43": {"data": (X, y[1:])},
+    "data is empty": {"data": (X[:0], y[:0])},
+    "at least 2 rows": {"data": (X[:1], y[:1])},
+    "data must be an .* got Tensor": {"data": X},
+    "y in data": {"data": (X, np.array(["a"] * len(X)))},
+    "IterableDataset": {"data": Stream()},
+    "WeightedRandomSampler": {"data": WEIGHTED},
+    "batch_size must be at least 1, got 0": {"batch_size": 0},
+    "batch_size=3 contradicts": {"data": DataLoader(TensorDataset(X, y), 8), "batch_size": 3},
+    "make_model .* Sequential instance": {"make_model": ONE_MODEL},
+    "same object": {"make_model": lambda: ONE_MODEL},
+    "same weights": {"make_model": seeded},
+    "same weights every": {"make_model": lambda: copy.deepcopy(ONE_MODEL)},
+    "share '0.0.weight'": {"make_model": lambda: nn.Sequential(ONE_MODEL, nn.Linear(1, 1))},
+    "must return an nn.Module, got None": {"make_model": lambda: None},
+    "loss=.* would be ignored": {"make_model": Regressor, "loss": F.l1_loss},
+    "optimizer must be a function": {"optimizer": torch.optim.Adam(ONE_MODEL.parameters())},
+    "loss must be a function": {"loss": nn.MSELoss},
+    r"shape \(7, 1\) and the target y has shape \(7, 4\)": {"data": (X, X)},
+    r"shape \(7, 3\) and the target y has shape \(7, 1\)": {"make_model": lambda: mlp(3)},
+    "class labels": {"make_model": lambda: mlp(3), "loss": F.cross_entropy},
+    "one output per class": {"data": (X, y > 0), "loss": F.cross_entropy},
+}
+
+
+@pytest.mark.parametrize("message", BAD_FITS)
+def test_bad_fits_fail_before_training(message, monkeypatch):
+    monkeypatch.setattr("cheap_ensemble.training._run.Run.train", lambda *_: pytest.fail("trained"))
+    with pytest.raises((ValueError, TypeError), match=message):
+        trainer().fit(**{"make_model": mlp, "data": (X, y)} | BAD_FITS[message])
+
+
+def test_settings_that_need_other_data():
+    with pytest.raises(ValueError, match="patience=2 needs val_data"):
+        trainer(patience=2).fit(mlp, (X, y))
+    with pytest.raises(ValueError, match="half"):
+        trainer(resampling=stats.Subsample(0.2)).fit(mlp, (X, y))
+
+
+class Squeezing(Regressor):
+    def loss(self, batch):
+        return (self(batch[0])[:, 0] - batch[1]).square().mean()
+
+
+@pytest.mark.filterwarnings("error:Using a target size")
+@pytest.mark.parametrize("make_model", [mlp, Regressor, Squeezing])
+def test_forms_of_data_give_the_same_members(make_model):
+    whole_X, whole_y = (3 * X).round(), (3 * y).round()
+    expected = trainer(1, 1).fit(make_model, (whole_X, whole_y))
+    forms = [
+        (whole_X.double().numpy(), whole_y.double().numpy()[:, 0]),
+        (whole_X.int().numpy(), whole_y.long().numpy()),
+        (pd.DataFrame(whole_X.numpy()), pd.Series(whole_y[:, 0].numpy())),
+        (whole_X.tolist(), whole_y[:, 0].tolist()),
+    ]
+    for data in forms:
+        assert_same_members(trainer(1, 1).fit(make_model, data), expected, tolerance=0)
+
+
+def test_a_custom_loss_gets_a_target_that_it_does_not_broadcast():
+    def first_output(output, target):
+        return (output[:, 0] - target).square().mean()
+
+    column, flat = (trainer().fit(lambda: mlp(2), (X, t), loss=first_output) for t in (y, y[:, 0]))
+    assert_same_members(column, flat, tolerance=0)
+
+
+def test_output_shapes_are_kept():
+    ensemble = trainer(3, 2, members_per_resample=1).fit(lambda: mlp(4), (X, X))
+    prediction = predict(ensemble, X[:5])
+    assert prediction.original.shape == (3, 5, 4) and prediction.resamples.shape == (2, 1, 5, 4)
+
+
+@pytest.mark.parametrize("engine", ["stacked", "sequential"])
+@pytest.mark.parametrize("epochs", [2, 30], ids=["still finite", "not finite"])
+def test_a_diverged_member_is_named(engine, epochs):
+    with pytest.raises(RuntimeError, match=r"member \d.* diverged"):
+        trainer(engine=engine, max_epochs=epochs).fit(
+            lambda: nn.Linear(4, 1), (X, y), optimizer=lambda p: torch.optim.SGD(p, 30.0)
+        )
+
+
+def test_an_error_in_a_step_names_the_member():
+    class Failing(Regressor):
+        def loss(self, batch):
+            return super().loss(batch) * (1 / (1 - self.current_epoch))
+
+    with pytest.raises(ZeroDivisionError, match="while training original member 0"):
+        trainer().fit(Failing, (X, y))
