@@ -12,11 +12,13 @@ import pyarrow as pa
 from cheap_ensemble.tabular._table.labels import apply_labels
 from cheap_ensemble.tabular._table.names import counted, find_columns, listing, quote
 from cheap_ensemble.tabular._table.number_columns import NumberReader, read_cells
+from cheap_ensemble.tabular._table.numbers import Values
 from cheap_ensemble.tabular._table.schema import CategoryColumn, Column, NumberColumn, Schema
 from cheap_ensemble.tabular._table.source import Format, open_table
 from cheap_ensemble.tabular._table.table import Chunk, Table
 
 _MOST_EXAMPLES = 3
+_FARTHEST = 1e20  # training ranges; the networks overflow not far beyond
 
 
 @dataclass(frozen=True)
@@ -88,9 +90,7 @@ class NewRows:
         for place, column in self._columns.items():
             if isinstance(column, NumberColumn):
                 values = numbers[place]
-                margin = (column.high - column.low) / 2
-                far = (values < column.low - margin) | (values > column.high + margin)
-                self._n_far[column.name] += int(np.count_nonzero(far))
+                self._count_far(chunk, place, column, values)
             else:
                 values, unseen = apply_labels(chunk.cells[place], column, self._missing)
                 if unseen:
@@ -103,6 +103,18 @@ class NewRows:
             self._first_empty = self._first_empty or self._table.locate_row(chunk, empty.argmax())
             self._n_empty += int(empty.sum())
         return frame
+
+    def _count_far(self, chunk: Chunk, place: int, column: NumberColumn, values: Values) -> None:
+        width = column.high - column.low
+        outside = np.maximum(column.low - values, values - column.high)
+        if width and (absurd := outside > _FARTHEST * width).any():
+            first = int(absurd.argmax())
+            raise ValueError(
+                f"{self._table.locate(chunk, first, place)}: {values[first]:g} is too far from the "
+                f"training range of {column.low:.7g} to {column.high:.7g}: correct it, or name it "
+                "with --missing"
+            )
+        self._n_far[column.name] += int(np.count_nonzero(outside > width / 2))
 
 
 @contextmanager

@@ -60,7 +60,7 @@ def detect_separator(lines: Iterable[str], expected: Collection[str]) -> str:
         if line.strip():
             sample.append(line)
             size += len(line)
-        if len(sample) == SAMPLE_ROWS or (size > _SAMPLE_CHARACTERS and len(sample) > 10):
+        if len(sample) == SAMPLE_ROWS or (size > _SAMPLE_CHARACTERS and len(sample) > 2):
             break
     if sample and (declared := re.fullmatch(r'"?sep=([\t;|,])"?\s*', sample[0])):
         return declared[1]

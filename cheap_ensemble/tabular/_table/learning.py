@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,12 @@ from cheap_ensemble.tabular._table.schema import CategoryColumn, Column, NumberC
 from cheap_ensemble.tabular._table.source import Format, open_table
 from cheap_ensemble.tabular._table.table import Chunk, Table, join_chunks
 
+_Kind = Literal["numbers", "dates", "labels", "codes", "0 and 1"]
+_REMARKS = {
+    "labels": "",
+    "codes": "codes with leading zeros (--numeric reads them as numbers)",
+    "0 and 1": "--task regression reads them as numbers",
+}
 _FEW_VALUES = 10
 
 
@@ -70,8 +77,17 @@ class _Learner:
     def learn(self) -> TrainingTable:
         numbers = {}
         for place in range(len(self.table.header)):
-            if cells := self._sort(place):
-                numbers[place] = cells
+            if reason := self._reason_to_skip(place):
+                self._leave_out(place, reason)
+                continue
+            cells = read_cells(self.rows.cells[place], self.stated.missing)
+            kind = self._kind(place, *cells)
+            if kind == "numbers":
+                numbers[place] = cells  # read together below, since they share a decimal mark
+            elif kind == "dates":
+                self._leave_out(place, "dates: derive numbers such as month or age from them")
+            else:
+                self._add_labels(place, _REMARKS[kind])
         units = {place: kinds.common_unit(readings) for place, (readings, _) in numbers.items()}
         reader = NumberReader(self.table, self.stated, self.note, units)
         for place, values in reader.read(self.rows, numbers).items():
@@ -95,42 +111,33 @@ class _Learner:
         frames = [pd.DataFrame({c.name: v for c, v in part}) for part in (features, targets)]
         return TrainingTable(schema, frames[0], frames[1], self._row_labels(), report)
 
-    def _sort(self, place: int) -> tuple[Readings, Flags] | None:
-        """Deal with a column, unless it holds numbers: those are returned, to be read together."""
-        is_target = place in self.places.targets
-        if place not in self.rows.cells:
-            name = self.table.header[place]
-            index = "a saved index" if name or place == 0 else "has no name"
-            return self._leave_out(place, "--ignore" if place in self.places.ignore else index)
+    def _reason_to_skip(self, place: int) -> str | None:
         if place in self.places.ignore:
-            return self._leave_out(place, "--ignore")
+            return "--ignore"
         if place == self.places.group:
-            return self._leave_out(place, "names the groups")
-        cells = self.rows.cells[place]
-        readings, present = read_cells(cells, self.stated.missing)
-        if place in self.places.categorical or (is_target and self.task == "classification"):
-            return self._add_labels(place)
-        if not present.any():
-            return self._add_labels(place)
-        if place in self.places.numeric or (is_target and self.task == "regression"):
-            return readings, present
+            return "names the groups"
+        if place not in self.rows.cells:
+            return "a saved index" if self.table.header[place] or place == 0 else "has no name"
+        return None
+
+    def _kind(self, place: int, readings: Readings, present: Flags) -> _Kind:
+        cells, is_target = self.rows.cells[place], place in self.places.targets
+        task = self.task if is_target else None
+        if place in self.places.categorical or task == "classification" or not present.any():
+            return "labels"
+        if place in self.places.numeric or task == "regression":
+            return "numbers"
         if not kinds.holds_numbers(readings, present):
-            if not is_target and kinds.holds_dates(cells, present):
-                return self._leave_out(
-                    place, "dates: derive numbers such as month or age from them"
-                )
-            return self._add_labels(place)
+            return "dates" if not is_target and kinds.holds_dates(cells, present) else "labels"
         if kinds.holds_codes(cells, present):
-            return self._add_labels(place, "codes with leading zeros (--numeric reads numbers)")
+            return "codes"
         is_zero_or_one = np.isin(np.fmin(*readings.values.values()), (0, 1)) & ~readings.ambiguous
-        if self.places.targets == [place] and is_zero_or_one.all():
-            return self._add_labels(place, "--task regression reads them as numbers")
-        return readings, present
+        return "0 and 1" if self.places.targets == [place] and is_zero_or_one.all() else "numbers"
 
     def _leave_out(self, place: int, reason: str) -> None:
         self._report[place] = ("left out", reason)
 
-    def _add_labels(self, place: int, remark: str = "") -> None:
+    def _add_labels(self, place: int, remark: str) -> None:
         name, is_target = self.table.header[place], place in self.places.targets
         labels = learn_labels(self.rows.cells[place], self.stated.missing, is_target)
         levels, n_missing = list(labels.categories), int(labels.isna().sum())

@@ -10,6 +10,8 @@ _LONGEST_QUOTE = 60
 
 def tidy(text: str) -> str:
     """One spelling for texts that look alike: single spaces, and accents joined to letters."""
+    if text.isascii() and text.isprintable():
+        return " ".join(text.split())
     return " ".join(unicodedata.normalize("NFC", text.translate(_INVISIBLE)).split())
 
 

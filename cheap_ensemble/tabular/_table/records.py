@@ -69,7 +69,7 @@ def _first_records(records: Iterator[Record]) -> list[Record]:
         start.append(record)
         n_rows += not is_blank(record[1])
         n_cells += len(record[1])
-        if n_rows == SAMPLE_ROWS or (n_cells > _SAMPLE_CELLS and n_rows > 10):
+        if n_rows == SAMPLE_ROWS or (n_cells > _SAMPLE_CELLS and n_rows > 2):
             break
     return start
 

@@ -143,6 +143,11 @@ def test_codes_survive_a_spreadsheet_and_ids_stay_as_typed(apply, notes):
     assert new.kept == [["007", "1e3", "NA"]] and notes == []
 
 
+def test_a_value_that_would_overflow_the_networks_is_located(apply):
+    with pytest.raises(ValueError, match=r"line 3 .* column 'w': 1e\+200 is too far"):
+        apply(table(y=[1, 2, 4]), "w\n1\n1e200\n")
+
+
 def test_odd_new_rows_are_reported(apply, notes):
     apply(table(kind=["a", "b", "a"]), "w,kind,other\n1,c,\n99,c,\n1,d,\n,,kg\n")
     assert "'kind': 3 rows with a category unseen in training, such as 'c', 'd'" in notes[0]
