@@ -17,7 +17,7 @@ from torch.profiler import ProfilerActivity, profile
 from cheap_ensemble.head import CheapEnsemble, IntervalWarning
 
 FEATURES, HIDDEN, GROUP_SIZE, N_RESAMPLES = 13, 50, 5, 5
-LOOP_BATCHES = (1024, 8192, 65536)
+LOOP_BATCHES = (1024, 8192, 16384, 65536)
 
 
 def plain_network() -> nn.Module:

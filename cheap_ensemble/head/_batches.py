@@ -13,9 +13,10 @@ from torch.utils import data
 from cheap_ensemble._checks import check_count
 from cheap_ensemble.head._diagnostics import IntervalWarning
 
-# The default batch holds about this many numbers: small networks then work inside the cache.
-_NUMBERS_PER_BATCH = 2**17
-_BATCH_ROWS = (32, 8192)
+# Numbers in a default batch. A token or pixel swells far more inside a network than a feature.
+_TABLE_BATCH_NUMBERS = 2**18
+_OTHER_BATCH_NUMBERS = 2**14
+_BATCH_ROWS = (32, 16384)
 _DATASET_BATCH_ROWS = 256
 _SHUFFLERS = (data.RandomSampler, data.SubsetRandomSampler, data.WeightedRandomSampler)
 
@@ -66,14 +67,14 @@ def _is_array(value: Any) -> bool:
 
 def map_arrays(function: Callable[[Any], Any], batch: Any) -> Any:
     """Apply `function` to every tensor, array or frame in nested tuples, lists and mappings."""
-    if isinstance(batch, Tensor) or _is_array(batch):
+    if isinstance(batch, Tensor):
         return function(batch)
-    if isinstance(batch, Mapping):
-        return {key: map_arrays(function, value) for key, value in batch.items()}
     if isinstance(batch, list | tuple):
         items = [map_arrays(function, item) for item in batch]
         return batch._make(items) if hasattr(batch, "_make") else type(batch)(items)
-    return batch
+    if isinstance(batch, Mapping):
+        return {key: map_arrays(function, value) for key, value in batch.items()}
+    return function(batch) if _is_array(batch) else batch
 
 
 def arrays_in(batch: Any) -> list[Any]:
@@ -102,8 +103,7 @@ def _slices(inputs: Any, batch_size: int | None) -> Batches:
     lengths = [array.shape[0] for array in arrays]
     if len(set(lengths)) > 1:
         raise ValueError(f"the parts of X must have equal lengths, got {lengths}")
-    width = sum(math.prod(array.shape[1:]) for array in arrays)
-    step = batch_size or int(np.clip(_NUMBERS_PER_BATCH // max(width, 1), *_BATCH_ROWS))
+    step = batch_size or _default_batch_size(arrays)
 
     def batch(start: int) -> Any:
         def cut(array: Any) -> Any:
@@ -112,6 +112,15 @@ def _slices(inputs: Any, batch_size: int | None) -> Batches:
         return as_tensors(map_arrays(cut, inputs))
 
     return Batches(map(batch, range(0, lengths[0], step)), lengths[0], may_hold_targets=False)
+
+
+def _default_batch_size(arrays: list[Any]) -> int:
+    is_table = all(
+        len(array.shape) <= 2 and "int" not in str(getattr(array, "dtype", "")) for array in arrays
+    )
+    width = sum(math.prod(array.shape[1:]) for array in arrays)
+    numbers = _TABLE_BATCH_NUMBERS if is_table else _OTHER_BATCH_NUMBERS
+    return int(np.clip(numbers // max(width, 1), *_BATCH_ROWS))
 
 
 def as_tensors(batch: Any) -> Any:

@@ -150,7 +150,9 @@ def _step_arguments(step: Callable[..., Any], batch: Any) -> list[Arguments]:
     # Tuples come first: a step that wants a tensor fails on one, whereas `batch[0]` or
     # `x, y = batch` may run on a tensor's rows without complaint.
     if isinstance(batch, Tensor):
-        return [given(lambda x: (x, None)), given(lambda x: (x,)), given(lambda x: x)]
+        ways = [given(lambda x: (x, None)), given(lambda x: (x,)), given(lambda x: x)]
+        # torch.export cannot go on after a failure inside a layer, which a tuple would cause.
+        return ways[::-1] if torch.compiler.is_compiling() else ways
     if isinstance(batch, list | tuple):
         return [given(lambda b: b), given(lambda b: (*b, None)), given(lambda b: b[0])]
     return [given(lambda b: b)]

@@ -14,7 +14,9 @@ from torch import Tensor
 
 from cheap_ensemble.stats import critical_value
 
-_FALSE_ALARM = 0.01
+_OFFSET_TEST_LEVEL = 0.01
+_SEED_TEST_LEVEL = 0.05
+_DOMINANT_SEED_SHARE = 2 / 3
 _HEALTHY_DATA_TO_SEED = 3.0
 _QUANTILE_GRID = (np.arange(200) + 0.5) / 200
 _MAX_EFFECTIVE_POINTS = 200
@@ -121,7 +123,7 @@ def summarize(spread: Spread, n_improving: int) -> Summary:
         spread = _in_common_units(spread)
         if spread.degrees:
             seed_share = min(float(spread.seed_part().mean()), 1.0)
-        if seed_share > 0.5 and _seed_noise_dominates(spread):
+        if seed_share > _DOMINANT_SEED_SHARE and _seed_noise_dominates(spread):
             messages.append(
                 "seed noise dominates the intervals: members trained on the same rows disagree "
                 "about as much as those on different resamples. Train for longer, or use more "
@@ -170,7 +172,8 @@ def _seed_noise_dominates(spread: Spread) -> bool:
     ratio = 1 / spread.seed_part().mean()
     tails = special.ncfdtr(degrees, spread.degrees * points, degrees * data, ratio)
     chance = np.nansum(tails) / len(tails)  # SciPy gives NaN for tails that underflow.
-    return bool(chance < _FALSE_ALARM)
+    # With few resamples S² is often small by chance, and the test has little power to lose.
+    return bool(chance < _SEED_TEST_LEVEL * min(n_resamples / 5, 1))
 
 
 def _effective_points(within: NDArray, degrees: int) -> float:
@@ -193,7 +196,9 @@ def _resamples_are_off(spread: Spread) -> bool:
     variance = spread.between.var(0, ddof=1).mean()
     point_noise = spread.member_variance().mean() / spread.n_members if spread.degrees else variance
     degrees = min(n_resamples - 1, spread.degrees or n_resamples)
-    by_chance = (variance / n_resamples + point_noise) * special.fdtri(1, degrees, 1 - _FALSE_ALARM)
+    by_chance = (variance / n_resamples + point_noise) * special.fdtri(
+        1, degrees, 1 - _OFFSET_TEST_LEVEL
+    )
     return bool(offset > max(by_chance, variance))
 
 

@@ -66,7 +66,6 @@ def test_the_gain_from_more_resamples_is_the_papers():
 @pytest.mark.parametrize("sizes", [(5, 5, 5), (5, 1, 5), (3, 2, 3), (5, 10, 1), (1, 5, 1)])
 @pytest.mark.parametrize("ranks", [(1, 1), (1, 40), (40, 40)])
 def test_false_alarms_are_rare_however_correlated_the_points(sizes, ranks):
-    # Two checks at 1% each, and three standard errors of 200 repetitions.
     assert warning_rate("", 200, seed=0.5, sizes=sizes, ranks=ranks) <= 0.05
 
 

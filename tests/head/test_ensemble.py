@@ -123,6 +123,15 @@ def test_a_lightning_trainer_predicts_intervals(build, X):
     torch.testing.assert_close(joined.interval(), ensemble.predict(X).interval())
 
 
+class StepOnly(L.LightningModule):
+    def __init__(self):
+        super().__init__()
+        self.linear = nn.Linear(3, 1)
+
+    def predict_step(self, batch):
+        return self.linear(batch)
+
+
 LOAD_WITHOUT_THE_PACKAGE = """
 import sys
 sys.modules["cheap_ensemble"] = None
@@ -140,6 +149,7 @@ def test_an_exported_program_runs_without_this_package(build, X, tmp_path):
         "regressor": build(network, 1, 2, 1),
         "classifier": build(network, 2, 1, 1, link="softmax"),
         "lightning": build(RandomFeatures, 1, 2, 1),
+        "step": build(StepOnly, 1, 1, 1),
     }
     for name, ensemble in ensembles.items():
         rows = {"x": {0: torch.export.Dim("rows")}}
