@@ -1,0 +1,263 @@
+"""The callback itself: what happens at each point of the host's run."""
+
+import copy
+import os
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import lightning as L
+import torch
+from lightning.pytorch.strategies.launchers import _MultiProcessingLauncher
+from torch import nn
+
+from cheap_ensemble._checks import check_choice
+from cheap_ensemble._state import ArchitectureError, capture, restore
+from cheap_ensemble.callback import _host
+from cheap_ensemble.callback._ranks import Handoff, train_shared
+from cheap_ensemble.callback._rebuild import HostFactory
+from cheap_ensemble.callback._widths import mean_widths
+from cheap_ensemble.head import CheapEnsemble, Prediction
+from cheap_ensemble.head._links import check_link
+from cheap_ensemble.plan import Member, MemberCounts
+from cheap_ensemble.stats import Resampling
+from cheap_ensemble.training._batches import check_every_member_has_batches
+from cheap_ensemble.training._factory import (
+    check_independent,
+    check_is_factory,
+    check_nothing_shared,
+    with_layers,
+)
+from cheap_ensemble.training._guest import as_guest
+from cheap_ensemble.training._identity import describe_job
+from cheap_ensemble.training._job import Job, Trained
+from cheap_ensemble.training._run import ENGINES, Run, assemble
+from cheap_ensemble.training._run_dir import open_run_dir
+from cheap_ensemble.training._watch import DivergenceError, Watch
+from cheap_ensemble.training._workers.local import LocalWorkers
+
+_HOST = Member(0, 0)
+
+
+class CheapBootstrapCallback(L.Callback):
+    """When the host's fit ends, trains the other members with the host's data and recipe.
+
+    The host is the first original member. The result is `ensemble`. After `Trainer.predict` on the
+    host, `prediction` holds the ensemble's intervals for the same rows.
+
+    Args:
+        make_model: Builds a fresh model like the host. None rebuilds it from what
+            `save_hyperparameters` kept.
+        n_members: R0, the host included.
+        n_resamples: B.
+        members_per_resample: R. None means R0.
+        resampling: A scheme from `cheap_ensemble.stats`. None means the ordinary bootstrap.
+        seed: Decides the other members' rows, weights and batch order.
+        engine: "auto", "stacked" or "sequential", as in `EnsembleTrainer`.
+        link: "softmax", "sigmoid" or "probability" gives intervals for class probabilities.
+        save_dir: A folder to save the ensemble to.
+        run_dir: Finished members are kept here, and a rerun resumes from it.
+        host_only: Class names of callbacks that only watch the host, and that members skip.
+        progress: Whether to show a progress bar. None follows the host.
+    """
+
+    def __init__(
+        self,
+        make_model: Callable[[], L.LightningModule] | None = None,
+        n_members: int = 5,
+        n_resamples: int = 5,
+        *,
+        members_per_resample: int | None = None,
+        resampling: Resampling | None = None,
+        seed: int = 0,
+        engine: str = "auto",
+        link: str = "identity",
+        save_dir: str | Path | None = None,
+        run_dir: str | Path | None = None,
+        host_only: list[str] | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        if make_model is not None:
+            check_is_factory(make_model)
+        check_choice("engine", engine, ENGINES)
+        if isinstance(host_only, str) or not all(isinstance(n, str) for n in host_only or ()):
+            raise TypeError(f"host_only must be a list of class names, got {host_only!r}")
+        self._counts = MemberCounts(n_members, n_resamples, members_per_resample, resampling, seed)
+        self._make_model, self._engine, self._link = make_model, engine, check_link(link)
+        self._save_dir, self._run_dir, self._progress = save_dir, run_dir, progress
+        self._host_only = [CheapBootstrapCallback.__name__, *(host_only or ())]
+        self._handoff = Handoff()
+        self._ensemble: CheapEnsemble | None = None
+        self._job: Job | None = None
+        self._batches: list[list[Prediction]] | None = None
+        self.prediction: Prediction | list[Prediction] | None = None
+
+    @property
+    def ensemble(self) -> CheapEnsemble | None:
+        """None until a fit has finished."""
+        self._ensemble = self._handoff.receive() or self._ensemble
+        return self._ensemble
+
+    def setup(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
+        if stage != "fit":
+            return
+        self._ensemble = self._job = None
+        _host.check_supported(trainer)
+        if self._save_dir is not None:
+            _check_writable(self._save_dir)
+        with as_guest():
+            self._callbacks = _host.member_callbacks(trainer, pl_module, self._host_only)
+            self._factory = HostFactory(pl_module, self._make_model, trainer.global_step == 0)
+
+    def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        """The first hook that sees the training data. No step has run yet."""
+        self._job = self._checked_job(trainer, pl_module)
+
+    def on_fit_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        if trainer.interrupted or trainer.received_sigterm:
+            return
+        # A host resumed from its last checkpoint takes no step, and never starts training.
+        job, self._job = self._job or self._checked_job(trainer, pl_module), None
+        job = replace(job, validation=_host.read_validation_data(trainer))
+        if not all(parameter.isfinite().all() for parameter in pl_module.parameters()):
+            raise DivergenceError(f"{_HOST}, the host, diverged: its weights are NaN or infinite")
+        with as_guest():
+            host = Trained(_HOST, _snapshot(pl_module, job), Watch(None).finish(_HOST))
+            with self._run(trainer, job) as run:
+                others = job.plan.members()[1:]
+                if trainer.world_size > 1:
+                    train_shared(run, others, trainer.global_rank, trainer.world_size)
+                else:
+                    run.choose_engine()
+                    run.train(others)
+            self._ensemble = assemble(job.plan, run.trained | {_HOST: host}, run.engine_used, None)
+            self._ensemble.link = self._link
+            if trainer.is_global_zero:
+                self._publish(trainer, self._ensemble)
+                self._log_widths(trainer, self._ensemble, job.validation)
+
+    def teardown(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
+        """The module's own on_fit_end runs after ours, and may have loaded its best weights."""
+        if stage != "fit" or self._ensemble is None:
+            return
+        snapshot = self._ensemble.original[0]
+        pairs = zip(snapshot.parameters(), pl_module.parameters(), strict=False)
+        if not all(torch.equal(kept, now.cpu()) for kept, now in pairs):
+            restore(snapshot, capture(pl_module))
+            if trainer.is_global_zero:
+                self._publish(trainer, self._ensemble)
+
+    def on_predict_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        self.prediction = self._batches = None
+        if isinstance(getattr(pl_module, "ensemble", None), CheapEnsemble):
+            return  # `as_lightning()` returns its own intervals
+        if self.ensemble is None and self._save_dir is not None and Path(self._save_dir).is_dir():
+            with as_guest():
+                factory = HostFactory(pl_module, self._make_model, untrained=False)
+                self._ensemble = CheapEnsemble.load(self._save_dir, factory)
+        if self._ensemble is not None:
+            self._ensemble.to(pl_module.device)
+            self._batches = [[] for _ in trainer.num_predict_batches]
+
+    def on_predict_batch_end(
+        self,
+        trainer: L.Trainer,
+        pl_module: L.LightningModule,
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        if self._batches is not None and self._ensemble is not None:
+            try:
+                self._batches[dataloader_idx].append(self._ensemble._predict_batch(batch))
+            except Exception as error:  # the host's own predictions must not be lost to this
+                self._batches = None
+                warnings.warn(f"No intervals for this predict: {error}", stacklevel=2)
+
+    def on_predict_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        if self._batches:
+            joined = [Prediction.cat(parts) for parts in self._batches if parts]
+            self.prediction = joined[0] if len(joined) == 1 else joined
+        self._batches = None
+        if self._ensemble is not None:
+            self._ensemble.cpu()
+
+    def _checked_job(self, trainer: L.Trainer, host: L.LightningModule) -> Job:
+        source = _host.read_training_data(trainer)
+        recipe = _host.read_recipe(trainer, self._callbacks)
+        validation = _host.read_validation_data(trainer)
+        datamodule = trainer.datamodule  # type: ignore[attr-defined]
+        plan = self._counts.plan(len(source))
+        job = Job(self._factory, plan, source, recipe, validation, datamodule)
+        check_every_member_has_batches(plan, source)
+        with as_guest():
+            check_independent(job)
+            fresh = with_layers(job, job.build(_HOST))
+            check_nothing_shared(fresh, host)
+            try:
+                restore(fresh, capture(host))
+            except ArchitectureError as error:
+                raise ValueError(f"make_model does not build the host's model: {error}") from None
+            # Otherwise nothing reads a row before the host does: a data set may have state.
+            if self._engine == "stacked" or self._run_dir is not None:
+                with self._run(trainer, job) as run:
+                    if self._engine == "stacked":
+                        run.choose_engine()
+        return job
+
+    @contextmanager
+    def _run(self, trainer: L.Trainer, job: Job) -> Iterator[Run]:
+        with ExitStack() as resources:
+            run_dir = None
+            if self._run_dir is not None:
+                share = f"process-{trainer.global_rank}" if trainer.world_size > 1 else ""
+                settings = describe_job(job) | {"world_size": trainer.world_size}
+                run_dir = resources.enter_context(
+                    open_run_dir(Path(self._run_dir, share), settings)
+                )
+            scratch = resources.enter_context(tempfile.TemporaryDirectory())
+            job = replace(job, recipe=replace(job.recipe, root_dir=scratch))
+            shown = trainer.progress_bar_callback if self._progress is None else self._progress
+            workers = LocalWorkers(trainer.strategy.root_device)
+            yield Run(job, workers, self._engine, bool(shown) and trainer.is_global_zero, run_dir)
+
+    def _publish(self, trainer: L.Trainer, ensemble: CheapEnsemble) -> None:
+        if isinstance(trainer.strategy.launcher, _MultiProcessingLauncher):
+            self._handoff.send(ensemble)
+        if self._save_dir is not None and not trainer.fast_dev_run:  # type: ignore[attr-defined]
+            ensemble.save(self._save_dir)
+
+    def _log_widths(self, trainer: L.Trainer, ensemble: CheapEnsemble, validation: Any) -> None:
+        if validation is None or not trainer.loggers:
+            return
+        try:
+            widths = mean_widths(ensemble, trainer.lightning_module, validation)
+        except Exception as error:  # hours of training must not be lost to a log entry
+            warnings.warn(f"Interval widths were not logged: {error}", stacklevel=2)
+            return
+        for logger in trainer.loggers:
+            logger.log_metrics(widths, step=trainer.global_step)
+
+
+def _snapshot(host: L.LightningModule, job: Job) -> nn.Module:
+    """A copy, so that moving the ensemble or training the host on leaves the other alone."""
+    try:
+        return copy.deepcopy(host).cpu()
+    except Exception:  # it holds a tensor from a graph, or an open file
+        fresh = with_layers(job, job.build(_HOST))
+        restore(fresh, capture(host))
+        return fresh
+
+
+def _check_writable(folder: str | Path) -> None:
+    path = Path(folder).resolve()
+    existing = next(place for place in (path, *path.parents) if place.exists())
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise ValueError(
+            f"save_dir={str(folder)!r} cannot be written: {existing} is no open folder"
+        )

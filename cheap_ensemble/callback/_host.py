@@ -1,0 +1,187 @@
+"""Reading the host's recipe, callbacks and data from its Trainer."""
+
+import copy
+import sys
+from collections.abc import Collection
+from dataclasses import replace
+from datetime import timedelta
+from typing import Any
+
+import lightning as L
+import torch
+from lightning.fabric.utilities.distributed import DistributedSamplerWrapper
+from lightning.pytorch import callbacks as builtin
+from lightning.pytorch.loggers.logger import DummyLogger
+from lightning.pytorch.plugins import precision
+from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
+from lightning.pytorch.utilities.model_helpers import is_overridden
+from torch.utils.data import DataLoader, DistributedSampler
+
+from cheap_ensemble.training._data import Source, read_loader
+from cheap_ensemble.training._job import Recipe
+
+_OBSERVERS = (
+    *(builtin.ProgressBar, builtin.ModelSummary, builtin.LearningRateMonitor),
+    *(builtin.DeviceStatsMonitor, builtin.ThroughputMonitor, builtin.BasePredictionWriter),
+    *(builtin.Checkpoint, builtin.BatchSizeFinder),
+)
+_PRECISION_PLUGINS = (
+    *(precision.Precision, precision.DoublePrecision),
+    *(precision.MixedPrecision, precision.HalfPrecision),
+)
+
+
+def check_supported(trainer: L.Trainer) -> None:
+    strategy, plugin = trainer.strategy, trainer.precision_plugin
+    refused = {
+        f"strategy={type(strategy).__name__}": not isinstance(
+            strategy, SingleDeviceStrategy | DDPStrategy
+        )
+        or "DeepSpeed" in type(strategy).__name__,
+        f"the precision plugin {type(plugin).__name__}": type(plugin) not in _PRECISION_PLUGINS,
+        f"overfit_batches={trainer.overfit_batches}": trainer.overfit_batches,
+        "reload_dataloaders_every_n_epochs": trainer.reload_dataloaders_every_n_epochs,
+        "sync_batchnorm=True": strategy._layer_sync if isinstance(strategy, DDPStrategy) else None,
+    }
+    for setting, is_used in refused.items():
+        if is_used:
+            raise ValueError(f"CheapBootstrapCallback cannot train members with {setting}")
+
+
+def member_callbacks(
+    trainer: L.Trainer, host: L.LightningModule, host_only: Collection[str]
+) -> tuple[L.Callback, ...]:
+    """Fresh copies of the callbacks that may change training."""
+    everything: list[L.Callback] = trainer.callbacks  # type: ignore[attr-defined]
+    kept = [c for c in everything if not _observes(c, host_only)]
+    own_code_at_end = any(is_overridden(hook, host) for hook in ("on_train_end", "on_fit_end"))
+    if own_code_at_end or any(type(c) is not builtin.EarlyStopping for c in kept):
+        # Such code may load the best checkpoint. The members' go to a temporary folder.
+        kept += [c for c in everything if isinstance(c, builtin.ModelCheckpoint)]
+    memo: dict[int, Any] = {id(trainer): None}
+    # Lightning has lent each callback the host's logging methods.
+    memo |= {id(vars(c)[name]): None for c in kept for name in vars(c).keys() & {"log", "log_dict"}}
+    copies = []
+    for callback in kept:
+        name = type(callback).__name__
+        advice = f"If it only watches the host, pass host_only=[{name!r}]"
+        try:
+            copies.append(_reset(copy.deepcopy(callback, memo)))
+        except Exception as error:
+            raise ValueError(
+                f"{name} cannot be copied for the members: {error}. {advice}"
+            ) from error
+        if id(host) in memo:
+            raise ValueError(f"{name} holds the host model, so it cannot serve members. {advice}")
+    return tuple(copies)
+
+
+def read_recipe(trainer: L.Trainer, callbacks: tuple[L.Callback, ...]) -> Recipe:
+    # A member plays the batches of all DDP processes in turn, and averages their gradients.
+    shards = trainer.world_size
+
+    def in_batches(limit: Any) -> Any:
+        return limit * shards if isinstance(limit, int) else limit
+
+    options: dict[str, tuple[Any, Any]] = {
+        "limit_train_batches": (in_batches(trainer.limit_train_batches), 1.0)
+    }
+    if callbacks:
+        options |= {
+            "min_epochs": (trainer.min_epochs or None, None),
+            "min_steps": (trainer.min_steps or None, None),
+        }
+    if trainer.enable_validation:
+        seconds = trainer._val_check_time_interval
+        interval = timedelta(seconds=seconds) if seconds else in_batches(trainer.val_check_interval)
+        options |= {
+            "limit_val_batches": (in_batches(trainer.limit_val_batches), 1.0),
+            "val_check_interval": (interval, 1.0),
+            "check_val_every_n_epoch": (trainer.check_val_every_n_epoch, 1),
+        }
+    if shards > 1:
+        _check_shardable(trainer, callbacks)
+    algorithm = trainer.gradient_clip_algorithm
+    return Recipe(
+        max_epochs=-1 if trainer.max_epochs is None else trainer.max_epochs,
+        max_steps=trainer.max_steps,
+        precision=str(trainer.precision),
+        gradient_clip_val=trainer.gradient_clip_val,
+        gradient_clip_algorithm="norm" if algorithm is None else algorithm.value,
+        accumulate_grad_batches=trainer.accumulate_grad_batches * shards,
+        callbacks=callbacks,
+        loggers=(DummyLogger(),) if trainer.loggers else (),
+        # By repr, since 1 is one batch and 1.0 is all of them.
+        sequential_options={k: v for k, (v, usual) in options.items() if repr(v) != repr(usual)},
+    )
+
+
+def read_training_data(trainer: L.Trainer) -> Source:
+    loader = trainer.train_dataloader
+    source = read_loader("the host's training data", loader)
+    sampler = loader.batch_sampler.sampler  # type: ignore[union-attr]
+    if trainer.world_size > 1 and not isinstance(sampler, DistributedSampler):
+        raise ValueError(
+            f"under DDP the host's training data needs a DistributedSampler, "
+            f"got {type(sampler).__name__}: each process may hold other rows"
+        )
+    return replace(source, shards=trainer.world_size)
+
+
+def read_validation_data(trainer: L.Trainer) -> Any:
+    """The host's validation loaders, whole again where DDP gave this process a share."""
+    loaders = trainer.val_dataloaders if trainer.enable_validation else None
+    if isinstance(loaders, dict):
+        return {name: _unsharded(loader) for name, loader in loaders.items()}
+    if isinstance(loaders, list | tuple):
+        whole = [_unsharded(loader) for loader in loaders]
+        return whole[0] if len(whole) == 1 else whole
+    return _unsharded(loaders)
+
+
+def _unsharded(loader: Any) -> Any:
+    sampler = getattr(getattr(loader, "batch_sampler", None), "sampler", None)
+    if not isinstance(sampler, DistributedSampler):
+        return loader
+    return DataLoader(
+        loader.dataset,
+        loader.batch_sampler.batch_size,
+        sampler=sampler.dataset._sampler
+        if isinstance(sampler, DistributedSamplerWrapper)
+        else None,
+        drop_last=loader.batch_sampler.drop_last,
+        collate_fn=loader.collate_fn,
+        num_workers=loader.num_workers,
+        worker_init_fn=loader.worker_init_fn,
+    )
+
+
+def _check_shardable(trainer: L.Trainer, callbacks: tuple[L.Callback, ...]) -> None:
+    """Members stand in for DDP's averaging by accumulating gradients, which these two rule out."""
+    if not trainer.lightning_module.automatic_optimization:
+        raise ValueError("under DDP, members cannot follow automatic_optimization=False")
+    if any(isinstance(c, builtin.GradientAccumulationScheduler) for c in callbacks):
+        raise ValueError("under DDP, members cannot follow a GradientAccumulationScheduler")
+    if any(isinstance(optimizer, torch.optim.LBFGS) for optimizer in trainer.optimizers):
+        raise ValueError("under DDP, members cannot follow LBFGS")
+
+
+def _observes(callback: L.Callback, host_only: Collection[str]) -> bool:
+    cli = sys.modules.get("lightning.pytorch.cli")
+    return (
+        isinstance(callback, _OBSERVERS)
+        or any(kind.__name__ in host_only for kind in type(callback).__mro__)
+        or (cli is not None and isinstance(callback, cli.SaveConfigCallback))
+        or (type(callback) is builtin.Timer and callback.time_remaining() is None)
+    )
+
+
+def _reset(callback: L.Callback) -> L.Callback:
+    """Undo what an earlier fit of the same Trainer left in Lightning's own callbacks."""
+    if isinstance(callback, builtin.EarlyStopping):
+        callback.wait_count, callback.verbose = 0, False
+        callback.best_score = torch.tensor(torch.inf if callback.mode == "min" else -torch.inf)
+    if isinstance(callback, builtin.ModelCheckpoint):
+        callback.dirpath, callback.best_k_models, callback._last_global_step_saved = None, {}, 0
+        callback.best_model_path = callback.last_model_path = callback._last_checkpoint_saved = ""
+    return callback
