@@ -8,6 +8,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from unittest.mock import patch
 
 import cloudpickle
 import torch
@@ -78,8 +79,7 @@ def _connected(address: str | None, n_cpus: int | None) -> Iterator[None]:
     excepthook, on_terminate = sys.excepthook, signal.getsignal(signal.SIGTERM)
     try:
         if address is None:
-            os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
-            ray.init("local", num_cpus=n_cpus, include_dashboard=False, logging_level=logging.ERROR)
+            start_local_instance(n_cpus)
         else:
             ray.init(address, logging_level=logging.ERROR)
         yield
@@ -88,6 +88,21 @@ def _connected(address: str | None, n_cpus: int | None) -> Iterator[None]:
         sys.excepthook = excepthook
         if on_terminate is not None and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, on_terminate)
+
+
+def start_local_instance(n_cpus: int | None) -> None:
+    """On the loopback address, and in touch with no other machine."""
+    from ray._private import node, ray_constants
+
+    switches = {"RAY_USAGE_STATS_ENABLED": "0", ray_constants.ENABLE_RAY_CLUSTERS_ENV_VAR: "0"}
+    with (
+        patch.dict(os.environ, switches),
+        patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False),
+        # Even with the dashboard and usage reports off, this server asks the cloud providers'
+        # metadata addresses where it runs. Tasks do not need it, and no option leaves it out.
+        patch.object(node.Node, "start_api_server"),
+    ):
+        ray.init("local", num_cpus=n_cpus, include_dashboard=False, logging_level=logging.ERROR)
 
 
 def _work(payload: bytes, task: Task, on_gpu: bool) -> Outcome:
