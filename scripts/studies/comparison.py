@@ -68,7 +68,9 @@ def compare(study: Study, results: list[list[Interval]]) -> list[Comparison]:
         low = np.array([np.ravel(interval.low) for interval in intervals])
         high = np.array([np.ravel(interval.high) for interval in intervals])
         truth = study.truths[intervals[0].case]
-        if truth is None:
+        if callable(truth):
+            truth = truth()
+        elif truth is None:
             estimates = (low + high) / 2
             truth = (estimates.sum(0) - estimates) / (len(estimates) - 1)
         covered = ((low <= truth) & (truth <= high)).mean(1)

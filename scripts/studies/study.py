@@ -22,7 +22,10 @@ class Interval(NamedTuple):
 
 @dataclass(frozen=True)
 class Study:
-    """`truths` maps each case to its target; None is the mean estimate of the other repetitions."""
+    """`truths` maps each case to its target, or to a function that computes it.
+
+    A target of None is the mean estimate of the other repetitions.
+    """
 
     name: str
     experiment: Callable[[np.random.Generator], Iterator[Interval]]

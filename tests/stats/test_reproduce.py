@@ -24,7 +24,10 @@ def test_a_short_run_agrees_with_the_paper(name, repetitions):
     if name == "queue":  # the paper's two baseline columns are each other's
         other = {"basic": "percentile", "percentile": "basic"}
         results = [[i._replace(method=other.get(i.method, i.method)) for i in r] for r in results]
-    comparisons = [c for c in compare(study, results) if c.case != "interarrival times"]
+    comparisons = [
+        c for c in compare(study, results) if c.paper_coverage and c.case != "interarrival times"
+    ]
+    assert len(comparisons) >= 17
     # Up to 84 figures are compared at once, so each gets four standard errors.
     for c in comparisons:
         p = c.paper_coverage
