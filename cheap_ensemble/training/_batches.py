@@ -33,6 +33,10 @@ class Schedule:
     def __len__(self) -> int:
         return len(self.sizes)
 
+    @property
+    def is_full_batch(self) -> bool:
+        return all(len(indices) == self.sizes[0] for indices in self.indices.values())
+
     def order(self, member: Member, epoch: int) -> Rows:
         """The data set's indices as the member visits them, to be cut into `sizes`."""
         indices = self.indices[member.group]

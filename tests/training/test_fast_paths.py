@@ -134,6 +134,19 @@ def test_the_size_of_stacks_changes_nothing(make_model, budget, stacks, monkeypa
     assert max(len(members) for _, members in stacks) < 3
 
 
+@pytest.mark.parametrize("batch_size", [16, 100], ids=["minibatch", "full batch"])
+@pytest.mark.parametrize("activation", [nn.ReLU, nn.Tanh])
+def test_tiles_change_nothing(activation, batch_size, monkeypatch):
+    monkeypatch.setattr(sizing.Stacking, "tile_size", lambda self, device: 4)
+    tiled, sequential = (
+        trainer(3, 2, engine=engine).fit(
+            lambda: mlp(1, activation), (X, y), batch_size=batch_size, optimizer=sgd
+        )
+        for engine in ("stacked", "sequential")
+    )
+    assert_same_members(tiled, sequential)
+
+
 def test_a_stack_per_thread_changes_nothing(stacks, monkeypatch):
     expected = trainer(engine="sequential").fit(mlp, (X, y), optimizer=adam)
     monkeypatch.setattr(sizing, "_BYTES_WORTH_A_THREAD", 1)

@@ -18,7 +18,7 @@ from cheap_ensemble.training._run_dir import Checkpoint
 from cheap_ensemble.training._stacked.batching import StackedBatches
 from cheap_ensemble.training._stacked.optimizer import StackedOptimizer
 from cheap_ensemble.training._stacked.perceptron import DistinctRows, PerceptronSteps
-from cheap_ensemble.training._stacked.sizing import Stacking, is_full_batch
+from cheap_ensemble.training._stacked.sizing import Stacking
 from cheap_ensemble.training._stacked.stack import Stack
 from cheap_ensemble.training._stacked.stopping import EpochMetrics, Referee
 from cheap_ensemble.training._stacked.vmapped import VmappedSteps, precision_plugin
@@ -68,12 +68,15 @@ class _StackRun:
         self.stand_in = StandIn(template, job, len(schedule))
         self.optimizer = StackedOptimizer(template, self.stack, job.recipe)
         self.steps = (
-            PerceptronSteps(perceptron, self.stack)
+            PerceptronSteps(perceptron, self.stack, stacking.tile_size(device))
             if perceptron
             else VmappedSteps(job, template, self.stack, self.stand_in)
         )
-        batching = DistinctRows if perceptron and is_full_batch(schedule) else StackedBatches
-        self.batches = batching(schedule, device)
+        self.batches = (
+            DistinctRows(schedule, device, next(template.parameters()).dtype)
+            if perceptron and schedule.is_full_batch and job.source.tensors is not None
+            else StackedBatches(schedule, device)
+        )
         self.is_random = not stacking.thread_safe
         self.validates = job.validation is not None and is_overridden("validation_step", template)
         self.validation = quickest_batches(job.validation)

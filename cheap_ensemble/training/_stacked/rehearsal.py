@@ -7,7 +7,7 @@ import lightning as L
 import torch
 from lightning.fabric.utilities import move_data_to_device
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from cheap_ensemble.plan import Member
 from cheap_ensemble.training._batches import Schedule, fetch
@@ -54,9 +54,11 @@ def rehearse(job: Job, device: torch.device) -> Stacking:
             perceptron = recognise(job, modules[0], batches[0])
         stack = Stack(modules, device)
         weights = sum(tensor[0].nbytes for tensor in stack.tensors.values())
+        inputs = sum(t.nbytes for t in tree_leaves(batches[0]) if isinstance(t, Tensor))
+        state = 4 * weights + inputs
         if perceptron is not None:
             activations = _perceptron_activations(perceptron, stack, schedule.sizes[0])
-            return Stacking(4 * weights + activations, perceptron, _all_in_memory(job))
+            return Stacking(state, activations, perceptron, _all_in_memory(job))
 
         steps = [_step_alone(job, *trio) for trio in zip(modules, stand_ins, batches, strict=True)]
         template = job.build(_UNDERSTUDIES[0])
@@ -69,7 +71,7 @@ def rehearse(job: Job, device: torch.device) -> Stacking:
     assert losses is not None
     for position, (module, (loss, _)) in enumerate(zip(modules, steps, strict=True)):
         _compare_step(module, loss, stack, losses[position], position, job)
-    return Stacking(4 * weights + 2 * steps[0][1])
+    return Stacking(state, 2 * steps[0][1])
 
 
 def _all_in_memory(job: Job) -> bool:

@@ -54,13 +54,10 @@ class Stack:
 
     def finite(self) -> list[bool]:
         """For each member, whether all its trained weights are finite."""
-        # The largest magnitude is NaN or infinite if any entry is, and takes no mask to find.
-        extremes = [
-            torch.linalg.vector_norm(tensor.detach().reshape(self.size, -1), torch.inf, dim=1)
-            for tensor in self.tensors.values()
-            if tensor.requires_grad and tensor.numel()
-        ]
-        return torch.stack(extremes).isfinite().all(0).tolist()
+        # A sum is NaN or infinite if any term is, and is far quicker than a mask.
+        weights = [tensor.detach() for tensor in self.tensors.values() if tensor.requires_grad]
+        sums = [weight.reshape(self.size, -1).sum(1) for weight in weights if weight.numel()]
+        return torch.stack(sums).isfinite().all(0).tolist()
 
     def _orient(self, name: str, tensor: Tensor) -> Tensor:
         return tensor.mT if name in self._transposed else tensor
