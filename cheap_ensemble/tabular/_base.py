@@ -42,7 +42,7 @@ class TabularEnsemble(BaseEstimator):
         members_per_resample: int | None = None,
         resampling: Resampling | None = None,
         hidden_layer_sizes: Sequence[int] = (64, 64),
-        learning_rate: float = 0.01,
+        learning_rate: float = 0.015,
         weight_decay: float | None = None,
         batch_size: int | None = None,
         max_epochs: int | None = None,

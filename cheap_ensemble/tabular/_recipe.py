@@ -16,8 +16,9 @@ _ACTIVATIONS = {"gelu": nn.GELU}
 # Small first weights start the network almost linear, so that it bends only where the data ask.
 _FIRST_LAYER_GAIN = 0.15
 _BETAS = (0.9, 0.99)
-_DECAY_TIMES_ROWS = 40
-_MOST_DECAY = 0.5
+# Cross-entropy rewards ever larger logits, so classes need the stronger decay.
+_DECAY_TIMES_ROWS = {"numbers": 12, "classes": 160}
+_MOST_DECAY = 1.0
 _BATCH_ROWS = (64, 512)
 _STEPS_PER_EPOCH = (4, 16)
 _MOST_STEPS = 3200
@@ -69,9 +70,10 @@ def _cosine(n_epochs: int, epoch: int) -> float:
     return (1 + math.cos(math.pi * epoch / n_epochs)) / 2
 
 
-def default_weight_decay(n_rows: int) -> float:
+def default_weight_decay(architecture: Architecture, n_rows: int) -> float:
     """A fixed prior weighs less against more rows."""
-    return min(_DECAY_TIMES_ROWS / n_rows, _MOST_DECAY)
+    targets = "numbers" if architecture.scales_targets else "classes"
+    return min(_DECAY_TIMES_ROWS[targets] / n_rows, _MOST_DECAY)
 
 
 def default_batch_size(n_rows: int) -> int:

@@ -35,7 +35,7 @@ class CheapEnsembleRegressor(RegressorMixin, TabularEnsemble):
             whole groups if `fit` is given `groups`.
         hidden_layer_sizes: The units in each hidden layer.
         learning_rate: AdamW's rate at the start. It falls to zero along a cosine.
-        weight_decay: AdamW's. None means 40 / n, and at most 0.5.
+        weight_decay: AdamW's. None means 12 / n, or 160 / n for classes, and at most 1.
         batch_size: None chooses it from the number of rows.
         max_epochs: None means 200, and fewer for more than 8,192 rows.
         early_stopping: Whether pilot networks choose the number of epochs on held-out rows. The
@@ -60,7 +60,7 @@ class CheapEnsembleRegressor(RegressorMixin, TabularEnsemble):
         members_per_resample: int | None = None,
         resampling: Resampling | None = None,
         hidden_layer_sizes: Sequence[int] = (64, 64),
-        learning_rate: float = 0.01,
+        learning_rate: float = 0.015,
         weight_decay: float | None = None,
         batch_size: int | None = None,
         max_epochs: int | None = None,

@@ -83,9 +83,9 @@ class Settings:
         steps_per_epoch = math.ceil(n_rows / batch_size)
         epochs = self.max_epochs or _recipe.default_max_epochs(steps_per_epoch)
         decay = self.weight_decay
-        optimizer = _recipe.Optimizer(
-            self.learning_rate, _recipe.default_weight_decay(n_rows) if decay is None else decay
-        )
+        if decay is None:
+            decay = _recipe.default_weight_decay(task.architecture, n_rows)
+        optimizer = _recipe.Optimizer(self.learning_rate, float(decay))
         rng = self.rng(0)
 
         def pilots(kept: Rows, held: Rows, length: int) -> NDArray:

@@ -1,0 +1,72 @@
+"""Measure how often the estimators' intervals cover, on six problems with a known truth.
+
+Each data set's result is kept as a file, so a stopped run resumes, and runs for different
+--problems can go side by side. docs/coverage.md explains the tables.
+"""
+
+import argparse
+import sys
+import time
+from collections.abc import Sequence
+from importlib.util import find_spec
+from pathlib import Path
+
+from coverage_study import runs
+from coverage_study.problems import PROBLEMS
+from coverage_study.report import Report
+from tqdm import tqdm
+
+UNFINISHED = 3
+
+
+def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
+    parser.add_argument("--data-sets", type=int, default=50, help="for each problem (default 50)")
+    parser.add_argument("--out", type=Path, default=Path("results/coverage"), help="result folder")
+    parser.add_argument("--max-epochs", type=int, help="the estimators' limit, for a quick look")
+    parser.add_argument(
+        "--seconds",
+        type=float,
+        default=float("inf"),
+        help=f"start no data set after this long; exit with {UNFINISHED} if any is left",
+    )
+    parser.add_argument("--details", action="store_true", help="print every setting's figures")
+    options = parser.parse_args(arguments)
+    if options.data_sets < 2:
+        parser.error(f"--data-sets must be at least 2, got {options.data_sets}")
+    if options.max_epochs is not None and options.max_epochs < 1:
+        parser.error(f"--max-epochs must be at least 1, got {options.max_epochs}")
+    return options
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = parse(arguments)
+    overrides = {"max_epochs": options.max_epochs}
+    folder = options.out / runs.recipe_key(overrides)
+    folder.mkdir(parents=True, exist_ok=True)
+    paths = {
+        (name, number): runs.path_of(folder, PROBLEMS[name], number)
+        for number in range(options.data_sets)
+        for name in options.problems
+    }
+    if not find_spec("laplace"):
+        print("laplace-torch is not installed: its baseline is left out", file=sys.stderr)
+    deadline = time.monotonic() + options.seconds
+    for name, number in tqdm([key for key, path in paths.items() if not path.exists()]):
+        if time.monotonic() > deadline:
+            print(f"Out of time: run again to go on from {folder}", file=sys.stderr)
+            return UNFINISHED
+        runs.save(paths[name, number], runs.train(PROBLEMS[name], number, overrides))
+    report = Report(
+        {
+            name: [runs.load(paths[name, number]) for number in range(options.data_sets)]
+            for name in options.problems
+        }
+    )
+    print(report.details() if options.details else report.summary())
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,68 @@
+import warnings
+
+import numpy as np
+import pytest
+from sklearn.datasets import load_diabetes
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import RidgeCV
+from sklearn.model_selection import cross_val_score
+
+from cheap_ensemble.tabular import CheapEnsembleRegressor
+from cheap_ensemble.tabular._recipe import default_batch_size, default_max_epochs
+from cheap_ensemble.tabular._stopping import best_epoch
+
+
+def test_a_small_noisy_table_is_not_overfitted():
+    X, y = load_diabetes(return_X_y=True)
+    models = CheapEnsembleRegressor(5, 1, members_per_resample=1, random_state=0), RidgeCV()
+    ours, ridge = (
+        -cross_val_score(model, X, y, cv=4, scoring="neg_root_mean_squared_error").mean()
+        for model in models
+    )
+    assert ours < 1.05 * ridge
+
+
+def test_a_clean_signal_trains_long_and_noise_briefly(fits):
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-2, 2, size=(200, 3))
+    clean, noisy = (
+        CheapEnsembleRegressor(1, 1, random_state=0).fit(X, y)
+        for y in (X[:, 0] * X[:, 1], rng.normal(size=200))
+    )
+    assert clean.n_epochs_ > 100 and noisy.n_epochs_ < 40
+    assert clean.score(X, X[:, 0] * X[:, 1]) > 0.995
+    assert {ensemble.engine for *_, ensemble in fits} == {"stacked"}
+
+
+def test_too_few_epochs_are_reported():
+    X = np.random.default_rng(0).uniform(-2, 2, size=(200, 2))
+    model = CheapEnsembleRegressor(1, 1, max_epochs=8, random_state=0)
+    with pytest.warns(ConvergenceWarning, match="max_epochs=8") as caught:
+        model.fit(X, X[:, 0] * X[:, 1])
+    assert model.n_epochs_ == 8 and caught[0].filename == __file__
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ConvergenceWarning)
+        model.fit(X, np.random.default_rng(1).normal(size=200))
+
+
+def test_a_table_too_small_to_split_is_still_fitted():
+    model = CheapEnsembleRegressor(1, 1, random_state=0).fit([[0], [1], [2]], [0, 10, 20])
+    np.testing.assert_allclose(model.predict([[0], [2]]), [0, 20], atol=2)
+
+
+def test_the_best_epoch_is_the_middle_of_the_valley():
+    epochs = np.arange(1, 201)
+    assert best_epoch(1 + np.log(epochs / 12) ** 2) == pytest.approx(12, rel=0.01)
+    assert best_epoch(np.array([1.0, 0.0, 1.0])) == pytest.approx(2)
+    flat = np.where((epochs >= 10) & (epochs <= 90), 1.0, 9.0)
+    flat[85] = 0.999
+    assert best_epoch(flat) == pytest.approx(30, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("n_rows", "batch_size", "max_epochs"),
+    [(2, 1, 200), (100, 25, 200), (257, 52, 200), (8192, 512, 200), (10**6, 512, 8)],
+)
+def test_batches_are_even_and_large_tables_get_fewer_epochs(n_rows, batch_size, max_epochs):
+    assert default_batch_size(n_rows) == batch_size
+    assert default_max_epochs(-(-n_rows // batch_size)) == max_epochs
