@@ -65,7 +65,7 @@ def predictions(
         anchor = float(np.median(point))
         ax.axline((anchor, anchor), slope=1, color=_GREY, linewidth=1, label="predicted = observed")
         _label(ax, _qualified("observed", name), _qualified("predicted", name))
-    ax.legend(loc="best")
+    ax.legend(loc="upper left")
     return ax
 
 
@@ -154,7 +154,7 @@ def widths(
     )
     ax.set_xticks(counts[:: -(-len(counts) // _MOST_TICKS)])
     ax.set_xlim(0.4, counts[-1] + 0.6)
-    ax.set_ylim(bottom=0)
+    ax.set_ylim(bottom=0, auto=None)  # a later plot on shared axes may still widen them
     width = f"width of the {100 * confidence_level:g}% interval {method}"
     _label(ax, "number of resamples B", f"{name}: {width}" if name else width)
     return ax
