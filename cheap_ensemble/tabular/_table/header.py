@@ -22,15 +22,13 @@ def find_header(rows: Sequence[Sequence[str]], expected: Collection[str]) -> tup
     """
     wanted = set(map(fold, expected))
     folded = [list(map(fold, row)) for row in rows]
-    filled = [sum(map(bool, row)) for row in folded]
+    # The first cell always counts: a saved index has no name.
+    filled = [1 + sum(map(bool, row[1:])) for row in folded]
     hits = [len(wanted.intersection(row)) for row in folded]
     most = max(hits)
     if most:
         best = [place for place, count in enumerate(hits) if count == most]
-        widest = max(filled[place] for place in best)
-        # One cell short is still a header: a saved index has no name.
-        enough = max(widest - 1, min(widest, 2))
-        place = next(place for place in best if filled[place] >= enough)
+        place = max(best, key=filled.__getitem__)
         if place == 0 or not _recurs_below(folded, place, wanted):
             return place, most
     usual = statistics.median_low(filled)

@@ -55,10 +55,14 @@ def common_unit(readings: Readings) -> str:
     return unit if len(np.unique(numbers)) > 2 else ""
 
 
-def holds_numbers(readings: Readings, present: Flags) -> bool:
-    """Whether at least half the cells are numbers; the rest are then mistakes."""
+def holds_numbers(cells: pa.Array, readings: Readings, present: Flags) -> bool:
+    """Whether half the cells, or nearly all different ones, are numbers: the rest are mistakes."""
     in_unit = (readings.units == "") | (readings.units == common_unit(readings))
-    return (readings.readable & in_unit).sum() >= present.sum() / 2
+    numbers = readings.readable & in_unit
+    if numbers.sum() >= present.sum() / 2:
+        return True
+    n_numbers, n_words = (len(cells.filter(f).unique()) for f in (numbers, present & ~numbers))
+    return n_numbers >= 10 * n_words
 
 
 def all_different_integers(values: Values) -> bool:

@@ -127,7 +127,7 @@ class _Learner:
             return "labels"
         if place in self.places.numeric or task == "regression":
             return "numbers"
-        if not kinds.holds_numbers(readings, present):
+        if not kinds.holds_numbers(cells, readings, present):
             return "dates" if not is_target and kinds.holds_dates(cells, present) else "labels"
         if kinds.holds_codes(cells, present):
             return "codes"

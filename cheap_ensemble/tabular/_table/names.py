@@ -16,7 +16,8 @@ def tidy(text: str) -> str:
 
 
 def fold(text: str) -> str:
-    return tidy(text).casefold()
+    """One spelling for Fly Ash and fly_ash."""
+    return tidy(text).casefold().replace("_", " ")
 
 
 def quote(text: str) -> str:
@@ -35,16 +36,16 @@ def counted(count: int, noun: str) -> str:
 
 
 def find_columns(wanted: Sequence[str], header: Sequence[str], purpose: str) -> list[int]:
-    """The place of each wanted name. Letter case counts only where it tells two columns apart."""
+    """The place of each wanted name. Case and _ count only where they tell two columns apart."""
     places_by_fold: dict[str, list[int]] = {}
     for place, name in enumerate(header):
         if name:
-            places_by_fold.setdefault(name.casefold(), []).append(place)
+            places_by_fold.setdefault(fold(name), []).append(place)
     wanted = [tidy(name) for name in wanted]
     taken = set(wanted)
     found, absent = [], []
     for name in wanted:
-        alike = places_by_fold.get(name.casefold(), [])
+        alike = places_by_fold.get(fold(name), [])
         places = [place for place in alike if header[place] == name]
         places = places or [place for place in alike if header[place] not in taken]
         if len(places) > 1:

@@ -40,7 +40,7 @@ def table_from_records(
         title = quote(" ".join(sample[0][1]).strip())
         note(f"the header is on {line_word} {line}; skipped what is above it, from {title}")
     header = list(map(tidy, names))
-    if separator and _has_row_numbers(header, [cells for _, cells in sample[place + 1 :]]):
+    if separator and _has_row_numbers(header, [c for _, c in sample[place + 1 :]], separator):
         header.insert(0, "")
     while header and not header[-1]:
         header.pop()
@@ -74,12 +74,15 @@ def _first_records(records: Iterator[Record]) -> list[Record]:
     return start
 
 
-def _has_row_numbers(header: list[str], rows: list[list[str]]) -> bool:
-    """R's write.table numbers the rows and leaves that column out of the header."""
-    return any(row[-1].strip() for row in rows) and all(
-        len(row) == len(header) + 1 and row[0] == str(number)
-        for number, row in enumerate(rows, start=1)
-    )
+def _has_row_numbers(header: list[str], rows: list[list[str]], separator: str) -> bool:
+    """R leaves the rows' numbers out of the header, and so does pandas between spaces."""
+    if not any(row[-1].strip() for row in rows) or {len(row) for row in rows} != {len(header) + 1}:
+        return False
+    firsts = [row[0] for row in rows]
+    if separator == ",":
+        # The extra cell could come from a decimal comma, so only a plain count will do.
+        return firsts == [str(number + 1) for number in range(len(rows))]
+    return all(map(str.isdecimal, firsts)) and len(set(firsts)) == len(rows) > 1
 
 
 def _data_rows(
@@ -105,7 +108,7 @@ def _data_rows(
             and (len(cells) < width or not is_blank(cells[width:]))
         ):
             advice = (
-                "is it cut short, or a note below the table?"
+                "is it cut short, a note below the table, or without a mark such as NA in a gap?"
                 if len(cells) < width
                 else "a cell that holds the separator needs quotation marks"
             )

@@ -90,7 +90,7 @@ def training_rows(
     keep = np.ones(len(rows), dtype=bool)
     for place in places.targets:
         readings, present = read_cells(rows.cells[place], stated.missing)
-        if task != "regression" and not kinds.holds_numbers(readings, present):
+        if task != "regression" and not kinds.holds_numbers(rows.cells[place], readings, present):
             present = ~learn_labels(rows.cells[place], stated.missing, is_target=True).isna()
         elif keep[-1] and any(map(_ends_with_its_sum, readings.values.values())):
             where = table.locate(rows, len(rows) - 1, place)
@@ -127,7 +127,7 @@ def _times(
 ) -> NDArray:
     cells = rows.cells[place]
     readings, present = read_cells(cells, stated.missing)
-    if kinds.holds_numbers(readings, present):
+    if kinds.holds_numbers(cells, readings, present):
         reader = NumberReader(table, stated, note, {place: kinds.common_unit(readings)})
         times = reader.read(rows, {place: (readings, present)})[place]
     else:

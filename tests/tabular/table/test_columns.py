@@ -126,6 +126,10 @@ def test_new_columns_are_matched_by_name_and_others_are_not_read(apply):
     assert new.to_dict("list") == {"w": [6], "x": [5]}
 
 
+def test_an_underscore_in_a_name_matches_a_space(apply):
+    assert list(apply(table(fly_ash=[1, 2, 3]), "Fly Ash,w\n5,6\n").features["fly_ash"]) == [5]
+
+
 def test_names_that_differ_only_in_case_stay_apart(apply):
     training = table(t=[1, 2, 3], T=[4, 5, 7])
     assert apply(training, "T,t,w\n9,8,7\n").features.to_numpy().tolist() == [[7, 8, 9]]

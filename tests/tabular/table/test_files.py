@@ -59,6 +59,11 @@ SAME = {
     "title": lines("House prices in 2024", "", HEADER, *ROWS),
     "title that is the target's name": lines("y,,", HEADER, *ROWS),
     "export details": lines("Exported,today", "Rows,4", ",,", HEADER, *ROWS),
+    "details that name the target": lines("Target,y", HEADER, *ROWS),
+    "saved index between spaces": indexed("")
+    .replace(",,", ",NA,")
+    .replace(",", " ")
+    .replace("Évry ", "Évry,"),
     "group names above the header": lines("place,size,money", HEADER, *ROWS),
     "spaces and case in names": lines(" Town ,AREA\xa0, Y", *ROWS),
     "trailing separators": CLEAN.replace("\n", ",\n"),

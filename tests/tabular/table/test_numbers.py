@@ -76,6 +76,13 @@ def test_mistyped_and_unclear_cells_are_errors(learn, cells, message):
         learn(table(*cells))
 
 
+def test_numbers_outnumbered_by_one_word_are_still_numbers(learn):
+    content = "x,y\n" + "".join(f"{n if n < 10 else 'unknown'},{n}\n" for n in range(30))
+    with pytest.raises(ValueError, match=r"'unknown' is not a number \(20 such cells\).*--missing"):
+        learn(content)
+    assert learn(content, {"missing": ("unknown",)}).features["x"].sum() == 45
+
+
 def test_one_error_lists_every_faulty_column_by_its_line_in_the_file(learn):
     with pytest.raises(ValueError, match=r"line 5 \(data row 2\), column 'a'.*\n.*column 'y'"):
         learn("Title\na,y\n1,2\n\nl,3\n2,4x\n3,5\n")
