@@ -31,7 +31,7 @@ _PRECISION_PLUGINS = (
 )
 
 
-def check_supported(trainer: L.Trainer) -> None:
+def check_supported(trainer: Any) -> None:
     strategy, plugin = trainer.strategy, trainer.precision_plugin
     refused = {
         f"strategy={type(strategy).__name__}": not isinstance(
@@ -76,7 +76,7 @@ def member_callbacks(
     return tuple(copies)
 
 
-def read_recipe(trainer: L.Trainer, callbacks: tuple[L.Callback, ...]) -> Recipe:
+def read_recipe(trainer: Any, callbacks: tuple[L.Callback, ...]) -> Recipe:
     # A member plays the batches of all DDP processes in turn, and averages their gradients.
     shards = trainer.world_size
 
@@ -143,12 +143,11 @@ def _unsharded(loader: Any) -> Any:
     sampler = getattr(getattr(loader, "batch_sampler", None), "sampler", None)
     if not isinstance(sampler, DistributedSampler):
         return loader
+    shared_out: Any = sampler.dataset
     return DataLoader(
         loader.dataset,
         loader.batch_sampler.batch_size,
-        sampler=sampler.dataset._sampler
-        if isinstance(sampler, DistributedSamplerWrapper)
-        else None,
+        sampler=shared_out._sampler if isinstance(sampler, DistributedSamplerWrapper) else None,
         drop_last=loader.batch_sampler.drop_last,
         collate_fn=loader.collate_fn,
         num_workers=loader.num_workers,

@@ -41,8 +41,8 @@ class HostFactory:
             where = f"{path}.{name}".lstrip(".")
             _warn(f"the host has {where}={value!r}, and make_model's models do not")
             self._changes = {}
-        if untrained and (name := _loaded_tensor(host, first, second)):
-            _warn(f"the host's {name} is not what a fresh model starts with. {_ADVICE}")
+        if untrained and (loaded := _loaded_tensor(host, first, second)):
+            _warn(f"the host's {loaded} is not what a fresh model starts with. {_ADVICE}")
 
     def __call__(self) -> nn.Module:
         model = self._make()

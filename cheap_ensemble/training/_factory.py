@@ -50,6 +50,7 @@ def check_independent(job: Job) -> None:
 
 def check_nothing_shared(first: nn.Module, second: nn.Module) -> None:
     """Frozen parameters may be shared. Whatever training changes may not."""
+    changing: list[tuple[str, torch.Tensor]]
     changing = [(name, p) for name, p in first.named_parameters() if p.requires_grad]
     changing += [(n, b) for n, b in first.named_buffers() if n.endswith("running_mean")]
     others = {t.data_ptr() for t in (*second.parameters(), *second.buffers()) if not is_lazy(t)}

@@ -63,7 +63,7 @@ def as_guest() -> Iterator[None]:
         for name in os.environ.keys() - environment.keys():
             del os.environ[name]
         os.environ.update(environment)
-        rank_zero_only.rank = rank
+        rank_zero_only.rank = rank  # type: ignore[attr-defined]
         if mps_state is not None:
             torch.mps.set_rng_state(mps_state)
         # Lightning leaves Ctrl-C ignored after it has handled one.

@@ -82,7 +82,7 @@ class Trained(NamedTuple):
     curve: dict[str, Any]
 
 
-def users_model(module: L.LightningModule) -> nn.Module:
+def users_model(module: nn.Module) -> nn.Module:
     return module.network if isinstance(module, Supervised) else module
 
 

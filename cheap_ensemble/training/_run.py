@@ -61,7 +61,7 @@ class Run:
             # Stacks are cut from all the members, so that a resumed run gets the same ones.
             n_workers = workers.count(stacking, len(members))
             groups = stacking.stacks(self.job.plan, members, workers.device, n_workers)
-        folder = self.run_dir and self.run_dir.path
+        folder = self.run_dir.path if self.run_dir else None
         pending = [tuple(m for m in group if m not in self.trained) for group in groups]
         tasks = [Task(group, stacking, folder) for group in pending if group]
         bar.finished(sum(member in self.trained for member in members))

@@ -162,7 +162,9 @@ class EnsembleTrainer:
         if not isinstance(data, DataLoader | L.LightningDataModule):
             earlier = earlier._replace(batch_size=settings["batch_size"])
         given = FitOptions(val_data, batch_size, loss, optimizer)
-        options = FitOptions(*(e if g is None else g for g, e in zip(given, earlier, strict=True)))
+        options = FitOptions._make(
+            e if g is None else g for g, e in zip(given, earlier, strict=True)
+        )
         counts = replace(self._counts, n_resamples=n_resamples)
         extended = self._train(make_model, data, options, counts, ensemble)
         extended.link = ensemble.link

@@ -92,7 +92,7 @@ class VmappedSteps:
         self._runner = _Runner(template, stand_in)
         self.randomness = "different"
         for part in template.modules():
-            if type(part).forward is nn.Embedding.forward:
+            if isinstance(part, nn.Embedding) and type(part).forward is nn.Embedding.forward:
                 vars(part)["forward"] = partial(_embed, part)
 
     def watching(self) -> Any:
