@@ -83,10 +83,12 @@ def _build(make_model: Callable[[], nn.Module]) -> nn.Module:
     member = make_model()
     if not isinstance(member, nn.Module):
         raise TypeError(f"make_model must return an nn.Module, got {type(member).__name__}")
-    # Lightning's hook for modules that build their layers late.
-    configure_model = getattr(member, "configure_model", None)
-    if callable(configure_model):
-        configure_model()
+    # Lightning's hooks for modules that build their layers late. setup often loads data as well.
+    lightning_module: Any = member
+    if hasattr(member, "configure_model"):
+        if next(member.parameters(), None) is None:
+            lightning_module.setup("fit")
+        lightning_module.configure_model()
     return member
 
 

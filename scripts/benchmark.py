@@ -98,7 +98,8 @@ def workers(repeats: int) -> None:
     many = replace(few, n_resamples=101)
 
     def report(place: str, at_once: int, **options: Any) -> None:
-        fit = partial(contenders.ours, engine="sequential", accelerator="cpu", **options)
+        options |= {"engine": "sequential", "accelerator": "cpu"}
+        fit: contenders.Contender = partial(contenders.ours, **options)
         fit(few, few.n_networks)
         runs = {str(size.n_networks): partial(fit, size, size.n_networks) for size in (few, many)}
         short, long = (timing.seconds for timing in interleaved(runs, repeats).values())

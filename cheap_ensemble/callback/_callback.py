@@ -19,12 +19,13 @@ from cheap_ensemble._checks import check_choice
 from cheap_ensemble._state import ArchitectureError, capture, restore
 from cheap_ensemble.callback import _host
 from cheap_ensemble.callback._ranks import Handoff, train_shared
-from cheap_ensemble.callback._rebuild import HostFactory
+from cheap_ensemble.callback._rebuild import HostFactory, from_hyperparameters
 from cheap_ensemble.callback._widths import mean_widths
 from cheap_ensemble.head import CheapEnsemble, Prediction
 from cheap_ensemble.head._links import check_link
 from cheap_ensemble.plan import Member, MemberCounts
 from cheap_ensemble.stats import Resampling
+from cheap_ensemble.store import MANIFEST
 from cheap_ensemble.training._batches import check_every_member_has_batches
 from cheap_ensemble.training._factory import (
     check_independent,
@@ -32,9 +33,10 @@ from cheap_ensemble.training._factory import (
     check_nothing_shared,
     with_layers,
 )
-from cheap_ensemble.training._guest import as_guest
+from cheap_ensemble.training._guest import as_guest, set_switches, switches_of, switches_restored
 from cheap_ensemble.training._identity import describe_job
 from cheap_ensemble.training._job import Job, Trained
+from cheap_ensemble.training._member_outputs import HostOnly
 from cheap_ensemble.training._run import ENGINES, Run, assemble
 from cheap_ensemble.training._run_dir import open_run_dir
 from cheap_ensemble.training._watch import DivergenceError, Watch
@@ -43,7 +45,7 @@ from cheap_ensemble.training._workers.local import LocalWorkers
 _HOST = Member(0, 0)
 
 
-class CheapBootstrapCallback(L.Callback):
+class CheapBootstrapCallback(L.Callback, HostOnly):
     """When the host's fit ends, trains the other members with the host's data and recipe.
 
     The host is the first original member. The result is `ensemble`. After `Trainer.predict` on the
@@ -89,7 +91,7 @@ class CheapBootstrapCallback(L.Callback):
         self._counts = MemberCounts(n_members, n_resamples, members_per_resample, resampling, seed)
         self._make_model, self._engine, self._link = make_model, engine, check_link(link)
         self._save_dir, self._run_dir, self._progress = save_dir, run_dir, progress
-        self._host_only = [CheapBootstrapCallback.__name__, *(host_only or ())]
+        self._host_only = list(host_only or ())
         self._handoff = Handoff()
         self._ensemble: CheapEnsemble | None = None
         self._job: Job | None = None
@@ -110,8 +112,10 @@ class CheapBootstrapCallback(L.Callback):
         if self._save_dir is not None:
             _check_writable(self._save_dir)
         with as_guest():
-            self._callbacks = _host.member_callbacks(trainer, pl_module, self._host_only)
-            self._factory = HostFactory(pl_module, self._make_model, trainer.global_step == 0)
+            # Read now: later, callbacks change limits, as weight averaging does max_epochs.
+            callbacks = _host.member_callbacks(trainer, pl_module, self._host_only)
+            self._recipe = _host.read_recipe(trainer, callbacks)
+            self._factory = HostFactory(pl_module, self._make_model)
 
     def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         """The first hook that sees the training data. No step has run yet."""
@@ -127,7 +131,8 @@ class CheapBootstrapCallback(L.Callback):
             raise DivergenceError(f"{_HOST}, the host, diverged: its weights are NaN or infinite")
         with as_guest():
             host = Trained(_HOST, _snapshot(pl_module, job), Watch(None).finish(_HOST))
-            with self._run(trainer, job) as run:
+            with switches_restored(job.source.dataset), self._run(trainer, job) as run:
+                set_switches(job.source.dataset, self._switches)  # as the host found them
                 others = job.plan.members()[1:]
                 if trainer.world_size > 1:
                     train_shared(run, others, trainer.global_rank, trainer.world_size)
@@ -155,9 +160,9 @@ class CheapBootstrapCallback(L.Callback):
         self.prediction = self._batches = None
         if isinstance(getattr(pl_module, "ensemble", None), CheapEnsemble):
             return  # `as_lightning()` returns its own intervals
-        if self.ensemble is None and self._save_dir is not None and Path(self._save_dir).is_dir():
+        if self.ensemble is None and self._save_dir and Path(self._save_dir, MANIFEST).exists():
             with as_guest():
-                factory = HostFactory(pl_module, self._make_model, untrained=False)
+                factory = self._make_model or from_hyperparameters(pl_module)
                 self._ensemble = CheapEnsemble.load(self._save_dir, factory)
         if self._ensemble is not None:
             self._ensemble.to(pl_module.device)
@@ -189,11 +194,13 @@ class CheapBootstrapCallback(L.Callback):
 
     def _checked_job(self, trainer: L.Trainer, host: L.LightningModule) -> Job:
         source = _host.read_training_data(trainer)
-        recipe = _host.read_recipe(trainer, self._callbacks)
+        if trainer.world_size > 1:
+            _host.check_shardable(trainer, self._recipe.callbacks)
+        self._switches = switches_of(source.dataset)
         validation = _host.read_validation_data(trainer)
         datamodule = trainer.datamodule  # type: ignore[attr-defined]
         plan = self._counts.plan(len(source))
-        job = Job(self._factory, plan, source, recipe, validation, datamodule)
+        job = Job(self._factory, plan, source, self._recipe, validation, datamodule)
         check_every_member_has_batches(plan, source)
         with as_guest():
             check_independent(job)
@@ -221,7 +228,7 @@ class CheapBootstrapCallback(L.Callback):
                     open_run_dir(Path(self._run_dir, share), settings)
                 )
             scratch = resources.enter_context(tempfile.TemporaryDirectory())
-            job = replace(job, recipe=replace(job.recipe, root_dir=scratch))
+            job = replace(job, recipe=replace(job.recipe, scratch_dir=scratch))
             shown = trainer.progress_bar_callback if self._progress is None else self._progress
             workers = LocalWorkers(trainer.strategy.root_device)
             yield Run(job, workers, self._engine, bool(shown) and trainer.is_global_zero, run_dir)

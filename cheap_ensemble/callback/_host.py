@@ -1,16 +1,18 @@
 """Reading the host's recipe, callbacks and data from its Trainer."""
 
 import copy
+import inspect
 import sys
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from datetime import timedelta
-from typing import Any
+from typing import Any, cast
 
 import lightning as L
 import torch
 from lightning.fabric.utilities.distributed import DistributedSamplerWrapper
 from lightning.pytorch import callbacks as builtin
+from lightning.pytorch.core.hooks import ModelHooks
 from lightning.pytorch.loggers.logger import DummyLogger
 from lightning.pytorch.plugins import precision
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
@@ -19,11 +21,12 @@ from torch.utils.data import DataLoader, DistributedSampler
 
 from cheap_ensemble.training._data import Source, read_loader
 from cheap_ensemble.training._job import Recipe
+from cheap_ensemble.training._member_outputs import HostOnly
 
 _OBSERVERS = (
     *(builtin.ProgressBar, builtin.ModelSummary, builtin.LearningRateMonitor),
     *(builtin.DeviceStatsMonitor, builtin.ThroughputMonitor, builtin.BasePredictionWriter),
-    *(builtin.Checkpoint, builtin.BatchSizeFinder),
+    *(builtin.Checkpoint, builtin.BatchSizeFinder, HostOnly),
 )
 _PRECISION_PLUGINS = (
     *(precision.Precision, precision.DoublePrecision),
@@ -32,6 +35,11 @@ _PRECISION_PLUGINS = (
 
 
 def check_supported(trainer: Any) -> None:
+    if not isinstance(trainer, L.Trainer):
+        raise TypeError(
+            f"CheapBootstrapCallback needs a lightning.Trainer, got one from {trainer.__module__}"
+        )
+    trainer = cast(Any, trainer)  # it sets many attributes outside its class
     strategy, plugin = trainer.strategy, trainer.precision_plugin
     refused = {
         f"strategy={type(strategy).__name__}": not isinstance(
@@ -54,13 +62,16 @@ def member_callbacks(
     """Fresh copies of the callbacks that may change training."""
     everything: list[L.Callback] = trainer.callbacks  # type: ignore[attr-defined]
     kept = [c for c in everything if not _observes(c, host_only)]
-    own_code_at_end = any(is_overridden(hook, host) for hook in ("on_train_end", "on_fit_end"))
-    if own_code_at_end or any(type(c) is not builtin.EarlyStopping for c in kept):
+    hooks = [name for name in vars(ModelHooks) if name.startswith(("on_fit", "on_train", "on_val"))]
+    if any(is_overridden(hook, host) for hook in hooks) or any(
+        type(c) is not builtin.EarlyStopping for c in kept
+    ):
         # Such code may load the best checkpoint. The members' go to a temporary folder.
         kept += [c for c in everything if isinstance(c, builtin.ModelCheckpoint)]
     memo: dict[int, Any] = {id(trainer): None}
     # Lightning has lent each callback the host's logging methods.
     memo |= {id(vars(c)[name]): None for c in kept for name in vars(c).keys() & {"log", "log_dict"}}
+    host_parts = {id(part) for part in (*host.modules(), *host.parameters())}
     copies = []
     for callback in kept:
         name = type(callback).__name__
@@ -71,9 +82,19 @@ def member_callbacks(
             raise ValueError(
                 f"{name} cannot be copied for the members: {error}. {advice}"
             ) from error
-        if id(host) in memo:
-            raise ValueError(f"{name} holds the host model, so it cannot serve members. {advice}")
+        if host_parts & {*memo, *map(id, _closed_over(callback))}:
+            raise ValueError(
+                f"{name} holds the host model or a part of it, so it cannot serve members. If it "
+                f"takes them in its setup, list CheapBootstrapCallback before it. {advice}"
+            )
     return tuple(copies)
+
+
+def _closed_over(callback: L.Callback) -> Iterator[Any]:
+    """What a LambdaCallback's functions refer to, which a deep copy does not follow."""
+    for function in filter(inspect.isfunction, vars(callback).values()):
+        found = inspect.getclosurevars(function)
+        yield from (*found.nonlocals.values(), *found.globals.values())
 
 
 def read_recipe(trainer: Any, callbacks: tuple[L.Callback, ...]) -> Recipe:
@@ -84,13 +105,10 @@ def read_recipe(trainer: Any, callbacks: tuple[L.Callback, ...]) -> Recipe:
         return limit * shards if isinstance(limit, int) else limit
 
     options: dict[str, tuple[Any, Any]] = {
-        "limit_train_batches": (in_batches(trainer.limit_train_batches), 1.0)
+        "limit_train_batches": (in_batches(trainer.limit_train_batches), 1.0),
+        "min_epochs": (trainer.min_epochs or None, None),
+        "min_steps": (trainer.min_steps or None, None),
     }
-    if callbacks:
-        options |= {
-            "min_epochs": (trainer.min_epochs or None, None),
-            "min_steps": (trainer.min_steps or None, None),
-        }
     if trainer.enable_validation:
         seconds = trainer._val_check_time_interval
         interval = timedelta(seconds=seconds) if seconds else in_batches(trainer.val_check_interval)
@@ -99,8 +117,6 @@ def read_recipe(trainer: Any, callbacks: tuple[L.Callback, ...]) -> Recipe:
             "val_check_interval": (interval, 1.0),
             "check_val_every_n_epoch": (trainer.check_val_every_n_epoch, 1),
         }
-    if shards > 1:
-        _check_shardable(trainer, callbacks)
     algorithm = trainer.gradient_clip_algorithm
     return Recipe(
         max_epochs=-1 if trainer.max_epochs is None else trainer.max_epochs,
@@ -155,7 +171,7 @@ def _unsharded(loader: Any) -> Any:
     )
 
 
-def _check_shardable(trainer: L.Trainer, callbacks: tuple[L.Callback, ...]) -> None:
+def check_shardable(trainer: L.Trainer, callbacks: tuple[L.Callback, ...]) -> None:
     """Members stand in for DDP's averaging by accumulating gradients, which these two rule out."""
     if not trainer.lightning_module.automatic_optimization:
         raise ValueError("under DDP, members cannot follow automatic_optimization=False")

@@ -11,8 +11,11 @@ import lightning as L
 import torch
 from torch import nn
 from torch.nn.parameter import is_lazy
+from torch.utils._pytree import tree_leaves
 
+from cheap_ensemble.training._factory import Unshared
 from cheap_ensemble.training._job import ModelFactory
+from cheap_ensemble.training._stacked.screen import MODULE_HOOKS
 
 _ADVICE = "Pass make_model, a function that builds a fresh model as the host was built"
 
@@ -20,13 +23,11 @@ _ADVICE = "Pass make_model, a function that builds a fresh model as the host was
 class HostFactory:
     """Builds by `make_model` or saved hyperparameters, and adds what the host was given later.
 
-    `untrained` says that the host has taken no step, so that what sets it apart is configuration.
+    Differences that it cannot carry over are an error, or a warning if the user gave `make_model`.
     """
 
-    def __init__(
-        self, host: L.LightningModule, make_model: ModelFactory | None, untrained: bool
-    ) -> None:
-        self._make = make_model or _from_hyperparameters(host)
+    def __init__(self, host: L.LightningModule, make_model: ModelFactory | None) -> None:
+        self._make = Unshared(make_model or from_hyperparameters(host))
         first, second = self._make(), self._make()
         if not isinstance(first, L.LightningModule):
             raise TypeError(
@@ -35,13 +36,24 @@ class HostFactory:
             )
         self._host_parameters = dict(host.named_parameters())
         self._methods = _patched_methods(host, first)
-        self._changes = _changes(host, first, second) if untrained else {}
-        if make_model is not None and self._changes:
-            (path, name), value = next(iter(self._changes.items()))
-            where = f"{path}.{name}".lstrip(".")
-            _warn(f"the host has {where}={value!r}, and make_model's models do not")
-            self._changes = {}
-        if untrained and (loaded := _loaded_tensor(host, first, second)):
+        self._changes: dict[tuple[str, str], Any] = {}
+        if host.global_step:
+            _warn(
+                f"it has taken {host.global_step} steps already, and they start afresh in one fit"
+            )
+            return
+        changes = _differences(_settings, host, first, second)
+        structural = _differences(_structure, host, first, second)
+        if make_model is None:
+            self._changes, changes = changes, {}
+        for (path, name), value in list((structural | changes).items())[:1]:
+            difference = (
+                f"the host has {f'{path}.{name}'.lstrip('.')}={value!r}, unlike a fresh model"
+            )
+            if make_model is None:
+                raise ValueError(f"{difference}. {_ADVICE}")
+            _warn(difference)
+        if loaded := _loaded_tensor(host, first, second):
             _warn(f"the host's {loaded} is not what a fresh model starts with. {_ADVICE}")
 
     def __call__(self) -> nn.Module:
@@ -60,7 +72,7 @@ class HostFactory:
         return model
 
 
-def _from_hyperparameters(host: L.LightningModule) -> ModelFactory:
+def from_hyperparameters(host: L.LightningModule) -> ModelFactory:
     kind, saved = type(host), dict(host.hparams_initial)
     problem = f"{kind.__name__} cannot be rebuilt from save_hyperparameters()"
     if saved.pop("_instantiator", None) is not None:
@@ -71,7 +83,8 @@ def _from_hyperparameters(host: L.LightningModule) -> ModelFactory:
         arguments = _constructor_arguments(host, saved, problem)
         build = lambda: kind(**copy.deepcopy(arguments))  # noqa: E731
     for name, value in saved.items():
-        if isinstance(value, nn.Module) and any(p.requires_grad for p in value.parameters()):
+        modules = [leaf for leaf in tree_leaves(value) if isinstance(leaf, nn.Module)]
+        if any(p.requires_grad for module in modules for p in module.parameters()):
             raise ValueError(
                 f"{problem}: every member would start from the same weights in {name!r}. {_ADVICE}"
             )
@@ -84,8 +97,9 @@ def _from_hyperparameters(host: L.LightningModule) -> ModelFactory:
 
 def _constructor_arguments(host: L.LightningModule, saved: dict[str, Any], problem: str) -> Any:
     parameters = inspect.signature(type(host)).parameters
-    if host._hparams_name in parameters and host._hparams_name != "kwargs":
-        saved = {str(host._hparams_name): host.hparams_initial}  # one argument held them all
+    holder = getattr(host, "_hparams_name", None)
+    if holder in parameters and holder != "kwargs":
+        saved = {str(holder): host.hparams_initial}  # one argument held them all
     named = [n for n, p in parameters.items() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
     # A default would do for the call, but the host may have been given something else.
     if missing := [name for name in named if name not in saved]:
@@ -124,17 +138,31 @@ def _settings(model: nn.Module) -> dict[tuple[str, str], Any]:
         (path, name): value
         for path, holder in holders.items()
         for name, value in holder.items()
-        if isinstance(value, int | float | str) and not name.startswith("_")
+        if isinstance(value, int | float | str | None) and not name.startswith("_")
     }
     return settings | {(n, "requires_grad"): p.requires_grad for n, p in model.named_parameters()}
 
 
-def _changes(host: nn.Module, first: nn.Module, second: nn.Module) -> dict[tuple[str, str], Any]:
-    """Settings changed on the host after construction: a tuned learning rate, a frozen layer."""
-    one, other = _settings(first), _settings(second)
+def _structure(model: nn.Module) -> dict[tuple[str, str], Any]:
+    """Classes, functions and hooks: what cannot be copied from the host to a member."""
+    structure: dict[tuple[str, str], Any] = {}
+    for path, part in model.named_modules():
+        structure[path, "class"] = type(part).__name__
+        structure[path, "hooks"] = sum(len(getattr(part, hooks)) for hooks in MODULE_HOOKS)
+        for name, value in vars(part).items():
+            if inspect.isroutine(value) and not name.startswith("_"):
+                structure[path, name] = value.__name__
+    for path, parameter in model.named_parameters():
+        structure[path, "hooks"] = len(parameter._backward_hooks or ())
+    return structure
+
+
+def _differences(describe: Any, host: nn.Module, first: nn.Module, second: nn.Module) -> Any:
+    """Where the host differs from fresh models that agree, as by a tuned learning rate."""
+    one, other = describe(first), describe(second)
     return {
         key: value
-        for key, value in _settings(host).items()
+        for key, value in describe(host).items()
         if key in one and one[key] == other.get(key) != value
     }
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, Dataset, Subset
 
 from cheap_ensemble.plan import Member, Plan, Rows, Stream
 from cheap_ensemble.training._data import Source
@@ -123,9 +123,7 @@ class MemberLoader:
         self._loader = BatchLoader(schedule.source)
         # Modules read these from trainer.train_dataloader, to weight a prior for instance.
         self.batch_size = schedule.source.batch_size
-        self.dataset = torch.utils.data.Subset(
-            schedule.source.dataset, schedule.indices[member.group].tolist()
-        )
+        self.dataset = _Resample(schedule.source.dataset, schedule.indices[member.group].tolist())
 
     def __len__(self) -> int:
         return len(self._schedule)
@@ -135,6 +133,15 @@ class MemberLoader:
         member, epoch = self._member, self._epoch()
         seed = self._schedule.plan.seed_for(Stream.AUGMENTATION, member, epoch)
         yield from self._loader.load(self._schedule.requests([member], epoch), seed)
+
+
+class _Resample(Subset[Any]):
+    """Lends the data set's own attributes, such as a set_epoch that a hook calls."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "dataset":  # not set yet, while being copied
+            raise AttributeError(name)
+        return getattr(self.dataset, name)
 
 
 class _Queue:

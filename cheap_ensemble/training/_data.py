@@ -205,6 +205,8 @@ def _read_sampler(name: str, sampler: Any) -> tuple[bool, Rows]:
     if kind is DistributedSamplerWrapper:
         shuffle, indices = _read_sampler(name, sampler.dataset._sampler)
         return shuffle or sampler.shuffle, indices
+    if kind in (list, tuple, range, np.ndarray):
+        return False, np.array(sampler, dtype=np.int64)
     if kind is SubsetRandomSampler:
         return True, np.array(sampler.indices, dtype=np.int64)
     if kind is DistributedSampler:

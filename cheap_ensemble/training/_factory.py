@@ -1,5 +1,7 @@
 """Checks that a factory gives independent members."""
 
+import copy
+from collections.abc import Iterator
 from typing import Any
 
 import lightning as L
@@ -9,7 +11,7 @@ from torch.nn.parameter import is_lazy
 
 from cheap_ensemble.plan import Member
 from cheap_ensemble.training._batches import Schedule
-from cheap_ensemble.training._job import Job, users_model
+from cheap_ensemble.training._job import Job, ModelFactory
 from cheap_ensemble.training._stand_in import StandIn
 
 
@@ -27,12 +29,52 @@ def check_is_factory(make_model: Any) -> None:
 def check_is_model(model: object) -> None:
     if not isinstance(model, nn.Module):
         raise TypeError(f"make_model must return an nn.Module, got {model!r}")
+    # Taken for a plain module, it would silently train on another loss.
+    if hasattr(model, "training_step") and not isinstance(model, L.LightningModule):
+        raise TypeError(
+            f"make_model returned a {type(model).__name__} that has a training_step but is no "
+            "lightning.LightningModule: import lightning, not pytorch_lightning, and do not wrap "
+            "the module in torch.compile"
+        )
+
+
+class Unshared:
+    """The user's factory, with its own copy of each frozen part that the models would share.
+
+    Training changes even a frozen part: its mode, dtype, device and running statistics.
+    """
+
+    def __init__(self, make_model: ModelFactory) -> None:
+        first, second = make_model(), make_model()
+        check_is_model(first)
+        if first is second:
+            raise ValueError(
+                "make_model returns the same object every time: it must build a new model"
+            )
+        check_nothing_shared(first, second)
+        others = {id(part) for _, part in _parts(second)}
+        shared: dict[str, Any] = {}
+        for name, part in _parts(first):
+            if id(part) in others and not any(name.startswith(f"{outer}.") for outer in shared):
+                shared[name] = part
+        self._make, self._shared = make_model, copy.deepcopy(shared)
+
+    def __call__(self) -> nn.Module:
+        model = self._make()
+        for path, part in copy.deepcopy(self._shared).items():
+            parent, _, name = path.rpartition(".")
+            setattr(model.get_submodule(parent), name, part)
+        return model
+
+
+def _parts(model: nn.Module) -> Iterator[tuple[str, Any]]:
+    yield from model.named_modules(remove_duplicate=False)
+    yield from model.named_parameters(remove_duplicate=False)
+    yield from model.named_buffers(remove_duplicate=False)
 
 
 def check_independent(job: Job) -> None:
     first, second = (job.build(Member(0, place)) for place in range(2))
-    if users_model(first) is users_model(second):
-        raise ValueError("make_model returns the same object every time: it must build a new model")
     check_nothing_shared(with_layers(job, first), with_layers(job, second))
     pairs = [
         (one, other)
@@ -49,13 +91,9 @@ def check_independent(job: Job) -> None:
 
 
 def check_nothing_shared(first: nn.Module, second: nn.Module) -> None:
-    """Frozen parameters may be shared. Whatever training changes may not."""
-    changing: list[tuple[str, torch.Tensor]]
-    changing = [(name, p) for name, p in first.named_parameters() if p.requires_grad]
-    changing += [(n, b) for n, b in first.named_buffers() if n.endswith("running_mean")]
-    others = {t.data_ptr() for t in (*second.parameters(), *second.buffers()) if not is_lazy(t)}
-    for name, tensor in changing:
-        if not is_lazy(tensor) and tensor.numel() and tensor.data_ptr() in others:
+    others = {p.data_ptr() for p in second.parameters() if not is_lazy(p) and p.numel()}
+    for name, parameter in first.named_parameters():
+        if parameter.requires_grad and not is_lazy(parameter) and parameter.data_ptr() in others:
             raise ValueError(
                 f"make_model returns models that share {name.removeprefix('network.')!r}: it must "
                 "build or copy.deepcopy each part anew, not use the same object every time"

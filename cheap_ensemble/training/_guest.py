@@ -8,6 +8,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,7 +17,7 @@ from lightning.fabric.utilities.warnings import PossibleUserWarning
 
 from cheap_ensemble._random_state import preserved_random_state
 
-_BANNER_LOGGERS = ("lightning.pytorch", "lightning.fabric")
+_BANNER_LOGGERS = ("lightning.pytorch", "lightning.fabric", "pytorch_lightning", "lightning_fabric")
 _REPEATED_WARNINGS = (
     ".*LeafSpec.*",
     r".*`optimizer.step\(\)` has been overridden after learning rate scheduler.*",
@@ -35,6 +36,34 @@ def seed_globals(seed: int) -> None:
         torch.cuda.manual_seed_all(seed)
     if torch.backends.mps.is_available():
         torch.mps.manual_seed(seed)
+
+
+def switches_of(dataset: object) -> dict[str, Any]:
+    """The attributes by which a hook may steer a data set: flags, strengths, transforms."""
+    if not hasattr(dataset, "__dict__"):
+        return {}
+    defaults = {k: v for k, v in vars(type(dataset)).items() if isinstance(v, bool | float)}
+    return {
+        name: value
+        for name, value in (defaults | vars(dataset)).items()
+        if isinstance(value, bool | float | str) or callable(value)
+    }
+
+
+def set_switches(dataset: object, switches: dict[str, Any]) -> None:
+    for name, value in switches.items():
+        if getattr(dataset, name, None) is not value:
+            setattr(dataset, name, value)
+
+
+@contextmanager
+def switches_restored(dataset: object) -> Iterator[None]:
+    """All members read one data set, so one's hooks must not steer it for the next."""
+    switches = switches_of(dataset)
+    try:
+        yield
+    finally:
+        set_switches(dataset, switches)
 
 
 @contextmanager

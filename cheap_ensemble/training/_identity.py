@@ -2,7 +2,9 @@
 
 import hashlib
 import math
-from collections.abc import Mapping
+import os
+import warnings
+from collections.abc import Iterator, Mapping, Sized
 from contextlib import suppress
 from typing import Any
 
@@ -12,7 +14,7 @@ import torch
 from lightning.pytorch.callbacks import EarlyStopping, ProgressBar
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, Dataset
 
 from cheap_ensemble.plan import Member
 from cheap_ensemble.training._batches import Schedule, fetch
@@ -20,12 +22,13 @@ from cheap_ensemble.training._data import Source, TensorBatches, read_loader
 from cheap_ensemble.training._factory import with_layers
 from cheap_ensemble.training._guest import seed_globals
 from cheap_ensemble.training._job import Job, users_model
-from cheap_ensemble.training._optimizers import read_optimizers
-from cheap_ensemble.training._stand_in import StandIn
+from cheap_ensemble.training._optimizers import Scheduled, read_optimizers
+from cheap_ensemble.training._stand_in import LenientStandIn
 from cheap_ensemble.training._tree import as_bytes
 from cheap_ensemble.training._watch import returned_loss
 
-_LAZY_ROWS_SAMPLED = 8
+_ROWS_SAMPLED = 8
+_SCHEDULER_STEPS_SAMPLED = 3
 _RECIPE = (
     *("max_epochs", "max_steps", "patience", "precision"),
     *("gradient_clip_val", "gradient_clip_algorithm", "accumulate_grad_batches"),
@@ -49,6 +52,7 @@ def describe_job(job: Job) -> dict[str, Any]:
         "shuffle": source.shuffle,
         "drop_last": source.drop_last,
         **{name: getattr(job.recipe, name) for name in _RECIPE},
+        "other Trainer options": {k: str(v) for k, v in job.recipe.sequential_options.items()},
         "callbacks": [
             _describe_callback(c) for c in job.recipe.callbacks if not isinstance(c, ProgressBar)
         ],
@@ -79,7 +83,7 @@ def _same(earlier: Any, now: Any) -> bool:
     if isinstance(earlier, dict) and isinstance(now, dict) and "about" in earlier:
         # Computed values, which other hardware rounds differently.
         pairs = zip(earlier["about"], now["about"], strict=False)
-        return all(math.isclose(a, b, rel_tol=1e-4, abs_tol=1e-6) for a, b in pairs)
+        return all(math.isclose(a, b, rel_tol=1e-4, abs_tol=1e-9) for a, b in pairs)
     return bool(earlier == now)
 
 
@@ -109,7 +113,7 @@ def _describe_model(job: Job) -> dict[str, Any]:
         loss = job.objective[0]
         described["loss"] = getattr(loss, "__name__", type(loss).__name__)
     schedule = Schedule(job.plan, job.source, [member])
-    stand_in = StandIn(module, job, len(schedule))
+    stand_in = LenientStandIn(module, job, len(schedule))
     # What needs a real Trainer, or a GPU, cannot be described, and is left out of the comparison.
     with suppress(Exception):
         optimizers, schedules = read_optimizers(module.configure_optimizers())
@@ -118,17 +122,25 @@ def _describe_model(job: Job) -> dict[str, Any]:
         groups = [group for optimizer in optimizers for group in optimizer.param_groups]
         groups += [{**s.scheduler.state_dict(), **s._asdict()} for s in schedules]
         described["optimizer options"] = [_plain_values(group) for group in groups]
-    if job.source.tensors is not None:
-        with suppress(Exception), torch.no_grad():
-            module.eval()
-            rows = job.source.indices[: min(job.source.batch_size, _LAZY_ROWS_SAMPLED)]
-            loss_value = returned_loss(stand_in.step(fetch(job.source, (rows, 0)), 0))
-            described["model's first loss"] = _about(loss_value)
+        described["first learning rates"] = _about(*_first_rates(optimizers, schedules))
+    with suppress(Exception), torch.no_grad():
+        if (batch := _sample(job.source)) is not None:
+            seed_globals(0)
+            described["model's first loss"] = _about(returned_loss(stand_in.step(batch, 0)))
     return described
 
 
-def _about(value: Any) -> dict[str, list[float]]:
-    return {"about": [float(value)] if math.isfinite(value) else []}
+def _first_rates(optimizers: list[Any], schedules: list[Scheduled]) -> Iterator[float]:
+    """A scheduler's state does not show the function that it was given."""
+    for _ in range(_SCHEDULER_STEPS_SAMPLED if schedules else 0):
+        with warnings.catch_warnings(action="ignore"):
+            for scheduled in schedules:
+                scheduled.scheduler.step()
+        yield from (group["lr"] for optimizer in optimizers for group in optimizer.param_groups)
+
+
+def _about(*values: Any) -> dict[str, list[float]]:
+    return {"about": [float(value) for value in values if math.isfinite(value)]}
 
 
 def _plain_values(options: Mapping[str, Any]) -> dict[str, str]:
@@ -137,7 +149,9 @@ def _plain_values(options: Mapping[str, Any]) -> dict[str, str]:
             return all(map(is_plain, value))
         if isinstance(value, dict):
             return all(map(is_plain, value.values()))
-        return isinstance(value, int | float | str | None)
+        if isinstance(value, str):  # a path says where output goes, not how members train
+            return os.sep not in value
+        return isinstance(value, int | float | None)
 
     return {
         str(name): repr(value)
@@ -165,27 +179,35 @@ def _describe_validation(validation: Any) -> Any:
 
 
 def _describe_rows(source: Source) -> str:
-    """Data in memory is hashed whole. Of lazy data a few rows are, with its per-row tables."""
+    """Tensors are hashed whole. Of other data a few rows are, with the tables that it holds."""
     if source.tensors is not None:
         blocks = np.split(source.indices, range(2**16, len(source), 2**16))
         parts = (tensor[block] for tensor in source.tensors for block in blocks)
         return f"{len(source)} rows, hash {_digest(parts)}"
-    picks = np.linspace(0, len(source) - 1, min(_LAZY_ROWS_SAMPLED, len(source))).astype(int)
-    samples = set()
-    for _ in range(2):
-        seed_globals(0)
-        samples.add(
-            _digest(tree_leaves([source.dataset[i] for i in source.indices[picks].tolist()]))
-        )
-    # A data set with a generator of its own gives other values each time.
-    sample = samples if len(samples) == 1 else ()
-    n_rows = len(source.dataset)  # type: ignore[arg-type]
-    tables = [
-        value
-        for value in getattr(source.dataset, "__dict__", {}).values()
-        if type(value) in (Tensor, np.ndarray) and value.shape[:1] == (n_rows,)
-    ]
+    sample, tables = tree_leaves(_sample(source)), _tables(source.dataset)
     return f"{len(source)} rows, hash {_digest(sample, tables, [source.indices])}"
+
+
+def _sample(source: Source) -> Any:
+    """A batch of evenly spaced rows, or None if a private generator makes each reading differ."""
+    size = min(_ROWS_SAMPLED, len(source), source.batch_size)
+    request = source.indices[np.linspace(0, len(source) - 1, size).astype(int)], 0
+    first, second = fetch(source, request), fetch(source, request)
+    return first if _digest(tree_leaves(first)) == _digest(tree_leaves(second)) else None
+
+
+def _tables(dataset: Any) -> Iterator[Any]:
+    """The contents of whatever the data set holds in memory with one entry for each row."""
+    attributes = [dataset, *getattr(dataset, "__dict__", {}).values()]
+    grouped = [item for value in attributes if type(value) is tuple for item in value]
+    for value in (*attributes, *grouped):
+        is_frame = hasattr(value, "to_numpy")
+        is_table = is_frame or type(value) in (Tensor, np.ndarray, list)
+        if is_table and getattr(value, "ndim", 1) > 0 and len(value) == len(dataset):
+            table = value.to_numpy() if is_frame else value
+            yield from tree_leaves(table.tolist() if getattr(table, "dtype", 0) == "O" else table)
+        elif isinstance(value, Dataset) and value is not dataset and isinstance(value, Sized):
+            yield from _tables(value)
 
 
 def _digest(*collections: Any) -> str:

@@ -34,9 +34,14 @@ class Recipe:
     accumulate_grad_batches: int = 1
     callbacks: tuple[L.Callback, ...] = ()
     loggers: tuple[Logger, ...] = ()
-    root_dir: str | None = None
+    scratch_dir: str | None = None
+    """If set, all that members write goes here, to be thrown away."""
     sequential_options: dict[str, Any] = field(default_factory=dict)
     """Further Trainer arguments, which only a real Trainer can follow."""
+
+    @property
+    def can_stop_early(self) -> bool:
+        return bool(self.patience or self.callbacks)
 
     def total_steps(self, n_batches: int) -> float:
         per_epoch = -(-n_batches // self.accumulate_grad_batches)

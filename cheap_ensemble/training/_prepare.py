@@ -21,12 +21,17 @@ from cheap_ensemble.training._data import (
     is_pair,
     read_source,
 )
-from cheap_ensemble.training._factory import check_independent, check_is_factory, check_is_model
+from cheap_ensemble.training._factory import Unshared, check_independent, check_is_factory
 from cheap_ensemble.training._guest import seed_globals
 from cheap_ensemble.training._job import Job, ModelFactory, Recipe
+from cheap_ensemble.training._stand_in import idle_trainer
 from cheap_ensemble.training._standardized import Standardized
 from cheap_ensemble.training._supervised import Loss, OptimizerFactory, default_optimizer
-from cheap_ensemble.training._targets import check_first_batch, fit_pair_to_model
+from cheap_ensemble.training._targets import (
+    check_first_batch,
+    fit_pair_to_model,
+    fit_validation_to_training,
+)
 
 
 class FitOptions(NamedTuple):
@@ -49,20 +54,22 @@ def prepare_job(
         check_count("batch_size", batch_size)
     datamodule = data if isinstance(data, L.LightningDataModule) else None
     if datamodule is not None:
-        data, own_validation = _open_datamodule(datamodule)
+        data, own_validation = _open_datamodule(datamodule, recipe)
         val_data = own_validation if val_data is None else val_data
     source = read_source("data", data, batch_size)
     plan = make_plan(len(source))
     seed_globals(0)
+    make_model = Unshared(make_model)
     model = make_model()
-    check_is_model(model)
     if recipe.patience is not None:
         _check_can_validate(model, val_data, recipe.patience)
     validation = _read_validation(val_data, source)
     job = Job(make_model, plan, source, recipe, validation, datamodule, _objective(model, options))
     check_independent(job)
     if is_pair(data):
-        job = fit_pair_to_model(job, convert_validation=is_pair(val_data))
+        job = fit_pair_to_model(job)
+    if is_pair(val_data):
+        job = fit_validation_to_training(job)
     check_finite("data", job.source, isinstance(model, Standardized))
     if isinstance(job.validation, TensorBatches):
         check_finite("val_data", job.validation.source, isinstance(model, Standardized))
@@ -72,11 +79,17 @@ def prepare_job(
     return job
 
 
-def _open_datamodule(datamodule: L.LightningDataModule) -> tuple[Any, Any]:
-    datamodule.prepare_data()
-    datamodule.setup("fit")
-    validates = is_overridden("val_dataloader", datamodule)
-    return datamodule.train_dataloader(), datamodule.val_dataloader() if validates else None
+def _open_datamodule(datamodule: L.LightningDataModule, recipe: Recipe) -> tuple[Any, Any]:
+    """Its hooks may ask their trainer about the world, which for a member is one process."""
+    attached = datamodule.trainer
+    datamodule.trainer = idle_trainer(accelerator="cpu", devices=1, max_epochs=recipe.max_epochs)
+    try:
+        datamodule.prepare_data()
+        datamodule.setup("fit")
+        validates = is_overridden("val_dataloader", datamodule)
+        return datamodule.train_dataloader(), datamodule.val_dataloader() if validates else None
+    finally:
+        datamodule.trainer = attached
 
 
 def _read_validation(val_data: Any, training: Source) -> Any:
@@ -91,9 +104,10 @@ def _read_validation(val_data: Any, training: Source) -> Any:
 
 
 def _check_can_validate(model: nn.Module, val_data: Any, patience: int) -> None:
-    if val_data is None:
+    is_lightning = isinstance(model, L.LightningModule)
+    if val_data is None and not (is_lightning and is_overridden("val_dataloader", model)):
         raise ValueError(f"patience={patience} needs val_data to stop on, got val_data=None")
-    if isinstance(model, L.LightningModule) and not is_overridden("validation_step", model):
+    if is_lightning and not is_overridden("validation_step", model):
         raise ValueError(f"patience={patience} needs a validation_step in {type(model).__name__}")
 
 

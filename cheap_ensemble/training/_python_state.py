@@ -68,6 +68,8 @@ def python_random_state() -> tuple[Any, ...]:
 def summary(value: Any, depth: int = _DEPTH) -> Any:
     if isinstance(value, _SCALARS):
         return repr(value)
+    if isinstance(value, nn.Parameter):  # reached past the stack, it would be one member's for all
+        return id(value)
     if isinstance(value, Tensor | np.ndarray):
         return _sampled_checksum(value)
     if depth == 0 or isinstance(value, nn.Module | L.Trainer | type | types.ModuleType):

@@ -2,9 +2,11 @@
 
 import inspect
 from typing import Any, NamedTuple
+from unittest.mock import MagicMock
 
 import lightning as L
 import torch
+from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import Tensor
 
 from cheap_ensemble.training._job import Job
@@ -20,6 +22,18 @@ class Logged(NamedTuple):
     on_epoch: bool
     is_mean: bool
     batch_size: int | None
+
+
+def idle_trainer(logger: Any = False, **options: Any) -> L.Trainer:
+    """A real Trainer that is only asked questions, and never run."""
+    return L.Trainer(
+        logger=logger,
+        plugins=[LightningEnvironment()],
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+        **options,
+    )
 
 
 class StandIn:
@@ -97,6 +111,21 @@ class StandIn:
             reduce_fx in ("mean", "avg", torch.mean),
             batch_size,
         )
+
+
+class LenientStandIn(StandIn):
+    """For trial steps on throwaway modules, which should reach their loss whatever they ask for."""
+
+    was_asked = False
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        self.was_asked = True
+        return MagicMock()
+
+    def _log(self, *args: Any, **kwargs: Any) -> None:
+        pass
 
 
 def _takes_batch_index(step: Any) -> bool:

@@ -12,10 +12,10 @@ from torch.overrides import TorchFunctionMode
 
 from cheap_ensemble.plan import Member
 from cheap_ensemble.training._batches import fetch
-from cheap_ensemble.training._data import Source, TensorBatches
+from cheap_ensemble.training._data import TensorBatches
 from cheap_ensemble.training._factory import with_layers
 from cheap_ensemble.training._job import Job
-from cheap_ensemble.training._stand_in import StandIn
+from cheap_ensemble.training._stand_in import LenientStandIn, StandIn
 from cheap_ensemble.training._supervised import takes_class_labels
 
 _DIFFERENCES = (
@@ -26,7 +26,7 @@ _DIFFERENCES = (
 _TRIAL_ROWS = 7
 
 
-def fit_pair_to_model(job: Job, convert_validation: bool) -> Job:
+def fit_pair_to_model(job: Job) -> Job:
     """Cast an (X, y) pair, and shape y as (n,) or (n, 1), whichever the step does not broadcast.
 
     Integers stay integers where the step runs with them, as an embedding or a class label needs.
@@ -35,7 +35,7 @@ def fit_pair_to_model(job: Job, convert_validation: bool) -> Job:
     module = with_layers(job, job.build(Member(0, 0)))
     real = next(p.dtype for p in module.parameters() if p.is_floating_point())
     real = torch.float64 if job.recipe.precision == "64-true" else real
-    stand_in = StandIn(module.to(real).eval(), job, 1)
+    stand_in = LenientStandIn(module.to(real).eval(), job, 1)
     head = (X[:_TRIAL_ROWS].cpu(), y[:_TRIAL_ROWS].cpu())
     if job.objective is not None and takes_class_labels(job.objective[0]):
         _check_labels(y)
@@ -45,34 +45,52 @@ def fit_pair_to_model(job: Job, convert_validation: bool) -> Job:
 
     shapes = [y.shape[1:]] + ([(1,) if y.ndim == 1 else ()] if y.numel() == len(y) else [])
     forms = [(a, b, shape) for a in types(X) for shape in shapes for b in types(y)]
-    chosen, failures = forms[0], []
+    failures = {}
     for form in forms:
-        failure = _try_step(stand_in, _convert(head, *form))
-        if failure is None:
-            chosen = form
+        if (failure := _try_step(stand_in, _convert(head, *form))) is None:
             break
-        failures.append(failure)
+        failures[form] = failure
     else:
-        for failure in failures:
-            if isinstance(failure, _Broadcast):
-                raise ValueError(str(failure))
+        sound = [form for form in forms if not isinstance(failures[form], _Broadcast)]
+        if not sound:
+            raise ValueError(str(failure))
+        form = sound[0]
+    return replace(job, source=job.source.with_tensors(*_convert((X, y), *form)))
 
-    def converted(source: Source) -> Source:
-        return source.with_tensors(*_convert(source.tensors or (), *chosen))
 
-    job = replace(job, source=converted(job.source))
-    if convert_validation:
-        _check_like_training(job.validation.source, X, y)
-        job = replace(job, validation=TensorBatches(converted(job.validation.source)))
-    return job
+def fit_validation_to_training(job: Job) -> Job:
+    """Give a validation pair the types and the target shape of a training batch."""
+    batch = _trial_batch(job)
+    if not isinstance(batch, list | tuple) or [isinstance(t, Tensor) for t in batch] != [True] * 2:
+        return job
+    (X, y), source = batch, job.validation.source
+    val_X, val_y = source.tensors
+    if val_y[0].numel() != y[0].numel() or (
+        X.ndim == 2 and X.is_floating_point() and val_X.shape[1:] != X.shape[1:]
+    ):
+        raise ValueError(
+            f"val_data has shapes {tuple(val_X.shape)} and {tuple(val_y.shape)}, but a row of data "
+            f"has shapes {tuple(X.shape[1:])} and {tuple(y.shape[1:])}"
+        )
+    # Fractions are never cut down to the integers that training happens to have.
+    x_type, y_type = (
+        val.dtype
+        if val.is_floating_point() > own.is_floating_point() and val.frac().any()
+        else own.dtype
+        for val, own in ((val_X, X), (val_y, y))
+    )
+    converted = _convert(source.tensors, x_type, y_type, y.shape[1:])
+    return replace(job, validation=TensorBatches(source.with_tensors(*converted)))
+
+
+def _trial_batch(job: Job) -> Any:
+    return fetch(job.source, (job.source.indices[: min(_TRIAL_ROWS, job.source.batch_size)], 0))
 
 
 def check_first_batch(job: Job) -> None:
     """For a plain network, raise what its first step would, before any engine starts."""
     module = job.build(Member(0, 0))
-    rows = job.source.indices[: min(_TRIAL_ROWS, job.source.batch_size)]
-    batch = fetch(job.source, (rows, 0))
-    failure = _try_step(StandIn(module.eval(), job, 1), batch)
+    failure = _try_step(StandIn(module.eval(), job, 1), _trial_batch(job))
     if isinstance(failure, ValueError | TypeError):
         raise failure
 
@@ -102,15 +120,6 @@ def _check_labels(y: Tensor) -> None:
         raise ValueError(f"y must hold class labels for cross-entropy, got {bad[0].item()}")
 
 
-def _check_like_training(validation: Source, X: Tensor, y: Tensor) -> None:
-    val_X, val_y = validation.tensors or ()
-    if val_y[0].numel() != y[0].numel() or (X.ndim == 2 and val_X.shape[1:] != X.shape[1:]):
-        raise ValueError(
-            f"val_data has shapes {tuple(val_X.shape)} and {tuple(val_y.shape)}, which do not "
-            f"match data's {tuple(X.shape)} and {tuple(y.shape)}"
-        )
-
-
 class _Broadcast(ValueError):
     pass
 
@@ -120,13 +129,14 @@ class _BroadcastGuard(TorchFunctionMode):
 
     def __init__(self, target: Any) -> None:
         super().__init__()
-        self._address = target.data_ptr() if isinstance(target, Tensor) else None
+        self._targets = [target]  # and what has been made from it, as by y.float() or y.log()
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         operands = [value for value in args[:2] if isinstance(value, Tensor)]
-        if func in _DIFFERENCES and any(t.data_ptr() == self._address for t in operands):
+        on_target = any(operand is target for operand in operands for target in self._targets)
+        if on_target and func in _DIFFERENCES:
             shapes = sorted((tuple(t.shape) for t in operands), key=len)
             crossed = len(shapes) == 2 and len(shapes[0]) == 1 and shapes[1] == (*shapes[0], 1)
             if crossed and shapes[0] != (1,):
@@ -134,4 +144,7 @@ class _BroadcastGuard(TorchFunctionMode):
                     f"the loss would broadcast shapes {shapes[0]} and {shapes[1]} into a square: "
                     "give the output and the target y the same shape"
                 )
-        return func(*args, **(kwargs or {}))
+        result = func(*args, **(kwargs or {}))
+        if on_target and isinstance(result, Tensor) and not result.requires_grad:
+            self._targets.append(result)
+        return result

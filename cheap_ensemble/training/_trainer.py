@@ -11,7 +11,6 @@ from weakref import WeakKeyDictionary
 
 import lightning as L
 from lightning.pytorch.loggers import Logger
-from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch.utils.data import DataLoader
 
 from cheap_ensemble._checks import check_choice, check_count
@@ -24,6 +23,7 @@ from cheap_ensemble.training._job import ModelFactory, Recipe, Trained
 from cheap_ensemble.training._prepare import FitOptions, prepare_job
 from cheap_ensemble.training._run import ENGINES, Run, assemble
 from cheap_ensemble.training._run_dir import open_run_dir
+from cheap_ensemble.training._stand_in import idle_trainer
 from cheap_ensemble.training._supervised import Loss, OptimizerFactory
 from cheap_ensemble.training._tasks import Workers
 from cheap_ensemble.training._workers.local import LocalWorkers
@@ -213,16 +213,12 @@ class EnsembleTrainer:
         return ensemble
 
     def _lightning(self) -> L.Trainer:
-        """A Trainer that never runs, so that Lightning itself reads the arguments that are its."""
-        return L.Trainer(
+        """Lightning itself reads the arguments that are its."""
+        return idle_trainer(
             accelerator="cpu" if self._ray else self._accelerator,
-            devices=1 if self._ray else self._devices,  # type: ignore[arg-type]
-            precision=self._precision,  # type: ignore[arg-type]
+            devices=1 if self._ray else self._devices,
+            precision=self._precision,
             logger=self._logger or False,
-            plugins=[LightningEnvironment()],
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
         )
 
     @contextmanager

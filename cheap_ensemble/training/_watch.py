@@ -65,13 +65,11 @@ class Watch:
 
 
 def pick_validation_loss(logged: Mapping[str, Value], returned: Value | None) -> Value | None:
-    """'val_loss', else what validation_step returned, else the one validation loss logged."""
+    """'val_loss', else the one validation loss logged, else what validation_step returned."""
     if "val_loss" in logged:
         return logged["val_loss"]
-    if returned is not None:
-        return returned
     names = [name for name in logged if "val" in name and "loss" in name]
-    return logged[names[0]] if len(names) == 1 else None
+    return logged[names[0]] if len(names) == 1 else returned
 
 
 def returned_loss(output: Any) -> Any:

@@ -6,7 +6,12 @@ import lightning as L
 import pytest
 import torch
 import yaml
-from lightning.pytorch.callbacks import EarlyStopping, LearningRateMonitor, ModelCheckpoint
+from lightning.pytorch.callbacks import (
+    EarlyStopping,
+    LearningRateMonitor,
+    ModelCheckpoint,
+    StochasticWeightAveraging,
+)
 from lightning.pytorch.cli import LightningCLI
 from lightning.pytorch.loggers import CSVLogger
 from torch import nn
@@ -179,6 +184,19 @@ class Wrapping(Regressor):
         self.net = net
 
 
+class NoHyperparameters(L.LightningModule):
+    training_step, configure_optimizers = Regressor.training_step, Regressor.configure_optimizers
+
+    def __init__(self, width):
+        super().__init__()
+
+
+def with_other_activation():
+    model = Regressor()
+    model.net[1] = nn.Tanh()
+    return model
+
+
 class Wider(Regressor):
     def build(self):
         return nn.Sequential(nn.Linear(4, 9), nn.ReLU(), nn.Linear(9, 1))
@@ -206,6 +224,9 @@ class Holding(L.Callback):
 HOST = Regressor()
 REFUSED = {
     "width was not saved. Pass make_model": {"host": Unsaved},
+    "NoHyperparameters cannot be rebuilt": {"host": lambda: NoHyperparameters(3)},
+    "net.1.class='Tanh', unlike a fresh model": {"host": with_other_activation},
+    "or a part of it": {"host": lambda: HOST, "callbacks": [Holding(HOST.net[0].weight)]},
     "same weights in 'net'": {"host": lambda: Wrapping(mlp())},
     "does not build the host's model": {"make_model": Wider},
     "must return a LightningModule": {"make_model": mlp},
@@ -283,6 +304,58 @@ def test_members_can_return_to_their_own_best_checkpoints(tmp_path):
     expected = trainer(2, 1, max_epochs=8, patience=8).fit(Regressor, loader(), val_data)
     assert_same_members(callback.ensemble, [host, *members(expected)[1:]])
     assert len(list(tmp_path.rglob("*"))) == 1
+
+
+class Normalised(Regressor):
+    def build(self):
+        return nn.Sequential(nn.BatchNorm1d(4), nn.Linear(4, 1))
+
+    def on_train_end(self):
+        self.steps_taken = self.global_step
+        Path(self.logger.log_dir, "note.txt").write_text("done")
+
+
+def test_weight_averaging_gives_members_the_hosts_steps(tmp_path):
+    callback, host = ce.CheapBootstrapCallback(n_members=1, n_resamples=1), Normalised()
+    averaging = StochasticWeightAveraging(0.01, swa_epoch_start=2)
+    host_trainer(averaging, callback, logger=CSVLogger(tmp_path)).fit(host, loader())
+    assert callback.ensemble.resamples[0][0].steps_taken == host.steps_taken
+
+
+def test_callbacks_that_the_module_asks_for(tmp_path):
+    class SelfContained(Regressor):
+        def configure_callbacks(self):
+            saving = ModelCheckpoint(tmp_path, "only", enable_version_counter=False)
+            return [saving, ce.CheapBootstrapCallback(n_members=1, n_resamples=2)]
+
+    host, lightning = SelfContained(), host_trainer()
+    lightning.fit(host, loader())
+    (file,) = tmp_path.rglob("*")
+    torch.testing.assert_close(torch.load(file)["state_dict"], host.state_dict(), rtol=0, atol=0)
+    assert len(members(lightning.callbacks[0].ensemble)) == 3
+
+
+def test_members_find_the_data_set_as_the_host_did():
+    class Augmented(LazyRows):
+        flips = True
+
+    class CalmsDown(Regressor):
+        def on_train_epoch_start(self):
+            self.flips = [*getattr(self, "flips", []), rows.flips]
+            rows.flips = False
+
+    rows, callback = Augmented(X, y), ce.CheapBootstrapCallback(None, 1, 2)
+    host_trainer(callback).fit(CalmsDown(), DataLoader(rows, 16))
+    assert [member.flips for member in members(callback.ensemble)] == [[True, False, False]] * 3
+    assert not rows.flips
+
+
+def test_a_second_stage_of_the_host_draws_a_warning():
+    host, lightning = Regressor(), host_trainer(ce.CheapBootstrapCallback(None, 1, 1))
+    lightning.fit(host, loader())
+    lightning.fit_loop.max_epochs += 1
+    with pytest.warns(UserWarning, match="has taken 9 steps already"):
+        lightning.fit(host, loader())
 
 
 def test_host_only_callbacks_do_not_cost_the_stacked_engine():

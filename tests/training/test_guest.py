@@ -1,5 +1,6 @@
 """Training leaves the process as it found it, and keeps members' outputs apart."""
 
+import copy
 import gc
 import logging
 import os
@@ -15,8 +16,9 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
+from torch import nn
 
-from tests.training.models import Regressor, members, mlp, table, trainer
+from tests.training.models import LazyRows, Regressor, members, mlp, table, trainer
 
 
 def global_state():
@@ -52,6 +54,40 @@ def test_one_bar_for_the_whole_job(engine, capsys):
     output = capsys.readouterr()
     assert output.out == "" and output.err.count("\n") == 1
     assert "Training 6 networks: 100%" in output.err and "18/18" in output.err
+
+
+@pytest.mark.parametrize("engine", ["stacked", "sequential"])
+def test_a_shared_frozen_part_is_copied_and_left_alone(engine):
+    backbone = nn.Sequential(nn.Linear(4, 4), nn.BatchNorm1d(4), nn.Dropout(0.3))
+    before = copy.deepcopy(backbone.requires_grad_(False).state_dict())
+    ensemble = trainer(engine=engine, precision="64-true").fit(
+        lambda: nn.Sequential(backbone, nn.Linear(4, 1)), table()
+    )
+    torch.testing.assert_close(backbone.state_dict(), before, rtol=0, atol=0)
+    assert backbone.training and {m[0][2].p for m in members(ensemble)} == {backbone[2].p} == {0.3}
+    assert len({m[0][1].running_mean.sum().item() for m in members(ensemble)}) == 6
+
+
+def test_one_members_hooks_do_not_steer_the_data_of_the_next():
+    class CalmsDown(Regressor):
+        def on_train_epoch_start(self):
+            rows = self.trainer.train_dataloader.dataset
+            self.noises = [*getattr(self, "noises", []), rows.noise]
+            rows.dataset.noise = 0.0
+
+    data = LazyRows(*table(), noise=0.5)
+    ensemble = trainer(1, 2).fit(CalmsDown, data)
+    assert [member.noises for member in members(ensemble)] == [[0.5, 0, 0]] * 3
+    assert data.noise == 0.5
+
+
+def test_checkpoints_that_the_module_asks_for_get_own_folders(tmp_path):
+    class Checkpointed(Regressor):
+        def configure_callbacks(self):
+            return ModelCheckpoint(tmp_path)
+
+    trainer(1, 2).fit(Checkpointed, table())
+    assert len({file.parent for file in tmp_path.glob("*/*.ckpt")}) == 3
 
 
 class Remembering(L.Callback):

@@ -25,6 +25,11 @@ X, y = table()
 ONE_MODEL = mlp()
 
 
+class Impostor(nn.Linear):
+    def training_step(self, batch):
+        return self(batch[0]).sum()
+
+
 @pytest.mark.parametrize(
     ("name", "value"),
     [
@@ -86,6 +91,7 @@ BAD_FITS = {
     "same weights every": {"make_model": lambda: copy.deepcopy(ONE_MODEL)},
     "share '0.0.weight'": {"make_model": lambda: nn.Sequential(ONE_MODEL, nn.Linear(1, 1))},
     "must return an nn.Module, got None": {"make_model": lambda: None},
+    "has a training_step but is no lightning": {"make_model": lambda: Impostor(4, 1)},
     "loss=.* would be ignored": {"make_model": Regressor, "loss": F.l1_loss},
     "optimizer must be a function": {"optimizer": torch.optim.Adam(ONE_MODEL.parameters())},
     "loss must be a function": {"loss": nn.MSELoss},
@@ -115,8 +121,22 @@ class Squeezing(Regressor):
         return (self(batch[0])[:, 0] - batch[1]).square().mean()
 
 
+class CastsAndLogs(Regressor):
+    def loss(self, batch):
+        self.log("lr", self.trainer.optimizers[0].param_groups[0]["lr"])
+        return F.mse_loss(self(batch[0]), batch[1].float())
+
+
 @pytest.mark.filterwarnings("error:Using a target size")
-@pytest.mark.parametrize("make_model", [mlp, Regressor, Squeezing])
+def test_a_validation_pair_is_shaped_like_the_loaders_batches():
+    flat = X.double().numpy(), y.double().numpy()[:, 0]
+    ensemble = trainer(1, 1).fit(Regressor, DataLoader(TensorDataset(X, y), 16), flat)
+    expected = F.mse_loss(ensemble.original[0](X), y).item()
+    assert ensemble._record["curves"][0]["val"][-1] == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.filterwarnings("error:Using a target size")
+@pytest.mark.parametrize("make_model", [mlp, Regressor, Squeezing, CastsAndLogs])
 def test_forms_of_data_give_the_same_members(make_model):
     whole_X, whole_y = (3 * X).round(), (3 * y).round()
     expected = trainer(1, 1).fit(make_model, (whole_X, whole_y))

@@ -148,6 +148,51 @@ class FunctionalEmbedding(with_net(padded_embedding)):
     loss = padded_functional_embedding
 
 
+def wrong_under_vmap(self, batch):
+    factor = 2 if torch._C._functorch.is_batchedtensor(batch[0]) else 1
+    return factor * Regressor.loss(self, batch)
+
+
+def reads_the_step(self):
+    optimizer = optim.SGD(self.parameters(), 0.05)
+    scheduler = lr_scheduler.LambdaLR(optimizer, lambda _: 1 / (1 + self.global_step))
+    return [optimizer], [{"scheduler": scheduler, "interval": "step"}]
+
+
+def freezing(self):
+    self.net[0].requires_grad_(False)
+    return optim.Adam(self.parameters())
+
+
+class ListsAParameter(Regressor):
+    def __init__(self):
+        super().__init__()
+        self.penalised = [nn.init.zeros_(self.net[0].bias)]
+
+    def loss(self, batch):
+        return super().loss(batch) + 10 * self.penalised[0].square().sum()
+
+
+class ValidatesWithMetric(Regressor):
+    def __init__(self):
+        super().__init__()
+        self.error = torchmetrics.MeanAbsoluteError()
+
+    def validation_step(self, batch):
+        self.error(self(batch[0]), batch[1])
+        self.log("val_error", self.error)
+
+
+class LearnsFromValidation(Regressor):
+    weight = 1.0
+
+    def validation_step(self, batch):
+        self.weight = 1 / (1 + super().loss(batch).item())
+
+    def loss(self, batch):
+        return self.weight * super().loss(batch)
+
+
 class Manual(Regressor):
     def __init__(self):
         super().__init__()
@@ -261,6 +306,9 @@ STACKED = {
     "parameter groups": (with_optimizer(groups_by_shape), {}),
     "step scheduler": (with_optimizer(one_cycle), {"accumulate_grad_batches": 2}),
     "epoch scheduler": (with_optimizer(every_second_epoch), {}),
+    "scheduler that reads the step": (with_optimizer(reads_the_step), {}),
+    "metric that nothing stops on": (ValidatesWithMetric, {"val_data": VALIDATION}),
+    "list as sampler": (Regressor, {"data": DataLoader(LazyRows(X, y), 16, sampler=[5, 3, 9, 1])}),
     "norm clipping": (with_optimizer(one_cycle), {"gradient_clip_val": 0.3}),
     "value clipping": (
         with_optimizer(one_cycle),
@@ -296,7 +344,15 @@ SEQUENTIAL = {
     "random": (with_loss(mixup(random.random)), {}, "draws from random"),
     "numpy.random": (with_loss(mixup(np.random.rand)), {}, "numpy.random"),
     "random architecture": (RandomSlope, {}, "negative_slope differs between members"),
-    "wrong batching rule": (FunctionalEmbedding, {"data": (TOKENS, y)}, "comes out differently"),
+    "wrong batching rule": (with_loss(wrong_under_vmap), {}, "comes out differently"),
+    "functional embedding": (
+        FunctionalEmbedding,
+        {"data": (TOKENS + 1 - TOKENS // 5, y)},
+        "padding_idx",
+    ),
+    "frozen late": (with_optimizer(freezing), {}, "configure_optimizers freezes"),
+    "parameter in a list": (ListsAParameter, {}, "penalised"),
+    "validation feeds training": (LearnsFromValidation, {"val_data": VALIDATION}, "in validation"),
     "layers built in setup": (BuiltInSetup, {}, "setup"),
     "random validation data": (
         Regressor,

@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
 import torch.nn.functional as F
@@ -96,16 +97,22 @@ class KeepsAnObject(Regressor):
         return self.rng.random() * super().loss(batch)
 
 
+class ResetsAtTheStart(Regressor):
+    def on_train_start(self):
+        nn.init.zeros_(self.net[2].bias)
+
+
 @pytest.mark.usefixtures("checkpoint_every_epoch")
-@pytest.mark.parametrize("make_model", [mlp, Regressor, Plateau, KeepsAnObject])
-def test_a_full_disk_loses_nothing(make_model, tmp_path, monkeypatch):
+@pytest.mark.parametrize("limit", [{"max_epochs": 6}, {"max_epochs": None, "max_steps": 11}])
+@pytest.mark.parametrize("make_model", [mlp, Regressor, Plateau, KeepsAnObject, ResetsAtTheStart])
+def test_a_full_disk_loses_nothing(make_model, limit, tmp_path, monkeypatch):
     steps, step = [], torch.optim.Adam.step
     monkeypatch.setattr(torch.optim.Adam, "step", lambda *a, **k: steps.append(1) or step(*a, **k))
 
     def fit(run_dir):
         steps.clear()
         stopping = EarlyStopping("val_loss", patience=5)
-        fitter = trainer(1, 1, max_epochs=6, callbacks=stopping, run_dir=run_dir)
+        fitter = trainer(1, 1, callbacks=stopping, run_dir=run_dir, **limit)
         return fitter.fit(make_model, (X, y), (X, y))
 
     expected, all_steps = fit(None), len(steps)
@@ -159,6 +166,42 @@ def test_another_job_is_refused_with_what_differs(difference, tmp_path):
         trainer(run_dir=tmp_path, **settings).fit(**arguments)
     with pytest.raises(ValueError, match=f"first fit.*{difference}"):
         trainer(**settings).extend(ensemble, n_resamples=3, **arguments)
+
+
+class InFrame(torch.utils.data.Dataset):
+    def __init__(self, targets):
+        self.frame = pd.DataFrame(torch.cat([X, targets], 1).numpy())
+
+    def __len__(self):
+        return len(self.frame)
+
+    def __getitem__(self, row):
+        return torch.tensor(self.frame.iloc[row].to_numpy()).split([4, 1])
+
+
+def decaying(rate):
+    def optimizer(parameters):
+        sgd = torch.optim.SGD(parameters, 0.01)
+        return [sgd], [torch.optim.lr_scheduler.LambdaLR(sgd, lambda epoch: rate**epoch)]
+
+    return optimizer
+
+
+SUBTLE = {
+    "frame": [{"data": InFrame(targets)} for targets in (y, changed_row(y))],
+    "list": [{"data": list(zip(X, targets, strict=True))} for targets in (y, changed_row(y))],
+    "loss option": [{"data": LazyRows(X, y), "loss": nn.HuberLoss(delta=d)} for d in (0.1, 5)],
+    "schedule": [{"data": (X, y), "optimizer": decaying(rate)} for rate in (0.9, 0.5)],
+}
+
+
+@pytest.mark.parametrize("case", SUBTLE)
+def test_subtle_differences_are_refused_and_the_same_job_is_not(case, tmp_path):
+    first, second = SUBTLE[case]
+    for _ in range(2):
+        trainer(run_dir=tmp_path).fit(mlp, **first)
+    with pytest.raises(ValueError, match="belongs to another run"):
+        trainer(run_dir=tmp_path).fit(mlp, **second)
 
 
 def test_other_lazy_data_is_refused(tmp_path):

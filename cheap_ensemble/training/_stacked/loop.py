@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from lightning.pytorch.utilities.data import extract_batch_size
-from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import Tensor
 
 from cheap_ensemble.plan import Member, Stream
@@ -78,7 +77,7 @@ class _StackRun:
             else StackedBatches(schedule, device)
         )
         self.is_random = not stacking.thread_safe
-        self.validates = job.validation is not None and is_overridden("validation_step", template)
+        self.validates = stacking.validates
         self.validation = quickest_batches(job.validation)
         self.referee = Referee(job.recipe, members)
         self.kept: dict[str, Tensor] = {}
@@ -102,7 +101,7 @@ class _StackRun:
             self._keep(self.referee.judge_validation(self.active, validation))
         self.epoch += 1
         if whole and self.referee.rules:
-            self.referee.apply_rules(self.active, training.logged() | validation.logged())
+            self.referee.apply_rules(self.active, training.logged(), validation.logged())
         watches = [self.referee.watches[member] for member in self.active]
         if any(watch.stopped_early for watch in watches):
             self._finish([p for p, watch in enumerate(watches) if watch.stopped_early])
@@ -150,8 +149,8 @@ class _StackRun:
             if count % recipe.accumulate_grad_batches == 0 or count == n_batches:
                 self.optimizer.step()
                 self.steps.zero_grad()
-                self.optimizer.advance_schedulers("step", count)
                 self.stand_in.global_step = self.step = self.step + 1
+                self.optimizer.advance_schedulers("step", count)
                 if self.step == recipe.max_steps:
                     break
         whole = len(losses) == n_batches

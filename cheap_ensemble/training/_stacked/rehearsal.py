@@ -6,15 +6,18 @@ from typing import Any
 import lightning as L
 import torch
 from lightning.fabric.utilities import move_data_to_device
+from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
+from torchmetrics import Metric
 
 from cheap_ensemble.plan import Member
 from cheap_ensemble.training._batches import Schedule, fetch
 from cheap_ensemble.training._data import TensorBatches, quickest_batches
 from cheap_ensemble.training._guest import seed_globals
 from cheap_ensemble.training._job import Job
-from cheap_ensemble.training._python_state import summary
+from cheap_ensemble.training._python_state import attributes, shared_state, summary
 from cheap_ensemble.training._stacked.batching import stack_batches
 from cheap_ensemble.training._stacked.optimizer import stackable_optimizer
 from cheap_ensemble.training._stacked.recognise import Perceptron, recognise
@@ -28,7 +31,7 @@ from cheap_ensemble.training._stacked.vmapped import (
     python_random_unused,
     python_state_unchanged,
 )
-from cheap_ensemble.training._stand_in import StandIn, Unstackable
+from cheap_ensemble.training._stand_in import LenientStandIn, StandIn, Unstackable
 from cheap_ensemble.training._watch import returned_loss
 
 _UNDERSTUDIES = (Member(0, 0), Member(0, 1))
@@ -58,7 +61,9 @@ def rehearse(job: Job, device: torch.device) -> Stacking:
         state = 4 * weights + inputs
         if perceptron is not None:
             activations = _perceptron_activations(perceptron, stack, schedule.sizes[0])
-            return Stacking(state, activations, perceptron, _all_in_memory(job))
+            return Stacking(
+                state, activations, job.validation is not None, perceptron, _all_in_memory(job)
+            )
 
         steps = [_step_alone(job, *trio) for trio in zip(modules, stand_ins, batches, strict=True)]
         template = job.build(_UNDERSTUDIES[0])
@@ -67,11 +72,57 @@ def rehearse(job: Job, device: torch.device) -> Stacking:
         stacked = VmappedSteps(job, template, stack, StandIn(template, job, len(schedule)))
         stacked.randomness = "same"
         seed_globals(0)
-        losses = stacked.train(stack_batches(batches, device), 0).loss
+        with _NoPaddedEmbedding():
+            losses = stacked.train(stack_batches(batches, device), 0).loss
     assert losses is not None
     for position, (module, (loss, _)) in enumerate(zip(modules, steps, strict=True)):
         _compare_step(module, loss, stack, losses[position], position, job)
-    return Stacking(state, 2 * steps[0][1])
+    validates = _rehearse_validation(job, modules[0], stacked, len(schedule))
+    return Stacking(state, 2 * steps[0][1], validates)
+
+
+def _rehearse_validation(
+    job: Job, module: L.LightningModule, stacked: VmappedSteps, n_batches: int
+) -> bool:
+    """Whether the stack validates. It may skip a step that only feeds unread metrics."""
+    if job.validation is None or not is_overridden("validation_step", module):
+        return False
+    batch = next(iter(job.validation), None)
+    if batch is None:
+        return False
+    try:
+        with stacked.watching():
+            stacked.validate(batch, 0)
+    except Unstackable as reason:
+        if job.recipe.can_stop_early or not _validation_is_inert(job, module, batch, n_batches):
+            raise Unstackable(f"in validation, {reason}") from reason.__cause__
+        return False
+    return True
+
+
+def _validation_is_inert(job: Job, module: L.LightningModule, batch: Any, n_batches: int) -> bool:
+    metrics = tuple(f"{n}." for n, part in module.named_modules() if isinstance(part, Metric))
+
+    def state() -> dict[str, Any]:
+        tensors = {name: summary(tensor.data) for name, tensor in named_tensors(module)}
+        everything = attributes(module) | shared_state(module) | tensors
+        return {name: value for name, value in everything.items() if not name.startswith(metrics)}
+
+    stand_in = LenientStandIn(module.eval(), job, n_batches)
+    stand_in.training, stand_in.validating = False, True
+    plugin, before = precision_plugin(job.recipe.precision, module.device), state()
+    with failures_unstackable(), torch.no_grad(), plugin.forward_context():
+        stand_in.step(plugin.convert_input(move_data_to_device(batch, module.device)), 0)
+    return state() == before and not stand_in.was_asked
+
+
+class _NoPaddedEmbedding(TorchFunctionMode):
+    """vmap gets padding_idx wrong, and one batch without padding would not show it."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is nn.functional.embedding and (kwargs or {}).get("padding_idx") is not None:
+            raise Unstackable("torch.vmap cannot batch F.embedding with a padding_idx")
+        return func(*args, **(kwargs or {}))
 
 
 def _all_in_memory(job: Job) -> bool:
@@ -89,11 +140,18 @@ def _perceptron_activations(perceptron: Perceptron, stack: Stack, n_rows: int) -
 def _compare_optimizers(modules: Sequence[L.LightningModule]) -> None:
     settings = []
     for module in modules:
+        before = _versions(module)
         optimizer, schedules = stackable_optimizer(module)
+        if _versions(module) != before:
+            raise Unstackable("configure_optimizers freezes or changes weights")
         states = [scheduled.scheduler.state_dict() for scheduled in schedules]
         settings.append(summary([optimizer.state_dict()["param_groups"], states]))
     if settings[0] != settings[1]:
         raise Unstackable("the optimiser's settings differ between members")
+
+
+def _versions(module: nn.Module) -> list[Any]:
+    return [(id(t), t.requires_grad, summary(t.data)) for _, t in named_tensors(module)]
 
 
 def _switch_off_dropout(module: nn.Module) -> None:

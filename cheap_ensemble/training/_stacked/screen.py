@@ -20,14 +20,14 @@ _TRAINING_HOOKS = (
     *("setup", "configure_callbacks", "backward", "optimizer_step", "optimizer_zero_grad"),
     *("configure_gradient_clipping", "clip_gradients", "lr_scheduler_step", "log"),
 )
-_MODULE_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+MODULE_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 _PRECISIONS = ("32-true", "64-true", "bf16-mixed")
 
 
 def screen(job: Job, module: L.LightningModule) -> None:
     """Raise Unstackable with the first reason found."""
-    _screen_recipe(job)
     _screen_hooks(job, module)
+    _screen_recipe(job)
     for name, parameter in module.named_parameters():
         if nn.parameter.is_lazy(parameter):
             raise Unstackable(f"{name} is lazy and has no shape yet")
@@ -42,7 +42,8 @@ def _screen_recipe(job: Job) -> None:
     if recipe.precision not in _PRECISIONS:
         raise Unstackable(f"precision={recipe.precision!r} needs a Trainer for each member")
     for name, value in recipe.sequential_options.items():
-        raise Unstackable(f"{name}={value!r} needs a Trainer for each member")
+        if recipe.can_stop_early or not name.startswith("min_"):
+            raise Unstackable(f"{name}={value!r} needs a Trainer for each member")
     for logger in recipe.loggers:
         if not isinstance(logger, DummyLogger):
             raise Unstackable(f"the logger {type(logger).__name__} records each member's steps")
@@ -53,7 +54,7 @@ def _screen_recipe(job: Job) -> None:
             raise Unstackable(f"the callback {type(callback).__name__} must see each member's fit")
     if isinstance(job.validation, list | tuple | dict):
         raise Unstackable("there are several validation loaders")
-    if (recipe.patience or recipe.callbacks) and _loads_at_random(job.validation):
+    if recipe.can_stop_early and _loads_at_random(job.validation):
         raise Unstackable("members would stop on one shared draw of the random validation data")
 
 
@@ -88,7 +89,7 @@ def _screen_layer(name: str, part: nn.Module) -> None:
     label = f"{type(part).__name__} {name!r}" if name else type(part).__name__
     if isinstance(part, nn.RNNBase):
         raise Unstackable(f"{label} is recurrent, and torch.vmap cannot batch it")
-    if any(getattr(part, hooks) for hooks in _MODULE_HOOKS):
+    if any(getattr(part, hooks) for hooks in MODULE_HOOKS):
         raise Unstackable(f"{label} has a forward or backward hook")
     if isinstance(part, nn.Embedding | nn.EmbeddingBag) and (
         part.sparse or part.scale_grad_by_freq or part.max_norm is not None

@@ -26,6 +26,7 @@ class Stacking:
     state_bytes: int
     """Weights, gradients, optimiser state and one batch."""
     activation_bytes: int
+    validates: bool
     perceptron: Perceptron | None = None
     thread_safe: bool = False
     """Whether training runs none of the user's code and draws from no global generator."""

@@ -65,8 +65,12 @@ class Referee:
             if self.watches[member].validated(member, loss)
         ]
 
-    def apply_rules(self, members: Sequence[Member], logged: dict[str, Tensor]) -> None:
+    def apply_rules(
+        self, members: Sequence[Member], training: dict[str, Tensor], validation: dict[str, Tensor]
+    ) -> None:
         for number, rule in enumerate(self.rules):
+            early = rule._check_on_train_epoch_end is False  # before training metrics are final
+            logged = validation if early else training | validation
             if rule.monitor not in logged:
                 raise Unstackable(
                     f"EarlyStopping monitors {rule.monitor!r}, which is no logged mean"
