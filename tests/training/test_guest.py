@@ -72,8 +72,8 @@ def test_one_members_hooks_do_not_steer_the_data_of_the_next():
     class CalmsDown(Regressor):
         def on_train_epoch_start(self):
             rows = self.trainer.train_dataloader.dataset
-            self.noises = [*getattr(self, "noises", []), rows.noise]
-            rows.dataset.noise = 0.0
+            self.noises = [*getattr(self, "noises", []), data.noise]
+            rows.noise = 0.0
 
     data = LazyRows(*table(), noise=0.5)
     ensemble = trainer(1, 2).fit(CalmsDown, data)
