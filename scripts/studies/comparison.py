@@ -31,6 +31,11 @@ class Comparison:
     paper_width: float | None
 
     @property
+    def coverage_margin(self) -> float:
+        """Where every repetition agrees, the rule of three stands in for a margin of 0."""
+        return margin(self.covered) or min(3 / len(self.covered), 1)
+
+    @property
     def coverage_differs(self) -> bool:
         """By more than three combined standard errors."""
         if self.paper_coverage is None:
@@ -86,9 +91,9 @@ def report(comparisons: list[Comparison]) -> str:
             c.case,
             c.method,
             str(c.n_resamples),
-            _with_margin(c.covered),
+            f"{c.covered.mean():.3f} ± {c.coverage_margin:.3f}",
             _figure(c.paper_coverage),
-            _with_margin(c.widths),
+            f"{c.widths.mean():.3f} ± {margin(c.widths):.3f}",
             _figure(c.paper_width),
             ", ".join(["coverage"] * c.coverage_differs + ["width"] * c.width_differs),
         ]
@@ -113,8 +118,8 @@ def markdown_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
 
 
-def _with_margin(values: NDArray) -> str:
-    return f"{values.mean():.3f} ± {1.96 * values.std(ddof=1) / math.sqrt(len(values)):.3f}"
+def margin(values: NDArray) -> float:
+    return float(1.96 * values.std(ddof=1) / math.sqrt(len(values)))
 
 
 def _figure(value: float | None) -> str:
