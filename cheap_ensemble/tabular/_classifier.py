@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import torch
 import torch.nn.functional as F
 from numpy.typing import NDArray
@@ -123,7 +124,7 @@ def _number_classes(targets: NDArray) -> tuple[list[NDArray], NDArray[np.int64]]
         )
     classes, codes = [], []
     for column in targets.reshape(len(targets), -1).T:
-        check_classification_targets(column)
+        check_classification_targets(_without_boxes(column))
         labels, positions = np.unique(column, return_inverse=True)
         if len(labels) < 2:
             raise ValueError(f"y must have at least 2 classes, got one class: {labels[0]}")
@@ -135,6 +136,15 @@ def _number_classes(targets: NDArray) -> tuple[list[NDArray], NDArray[np.int64]]
         classes.append(labels)
         codes.append(positions)
     return classes, np.column_stack(codes).astype(np.int64)
+
+
+def _without_boxes(column: NDArray) -> NDArray:
+    """Integers and booleans arrive as objects from a mixed frame, or once gaps are dropped."""
+    if column.dtype != object:
+        return column
+    if len({isinstance(label, str) for label in column}) > 1:
+        raise ValueError("y mixes text and numbers in one target: convert it with astype(str)")
+    return pd.Series(column).infer_objects().to_numpy()
 
 
 def _mean_cross_entropy(logits: Tensor, codes: Tensor, sizes: list[int]) -> Tensor:

@@ -40,9 +40,9 @@ def test_a_class_of_one_row_stays_with_the_pilots_and_gets_valid_bounds(houses, 
 
 def test_several_targets_have_their_own_classes(houses, quick):
     frame, _ = houses
-    targets = np.column_stack([frame.town, np.where(frame.area > 100, "large", "small")])
+    targets = pd.DataFrame({"town": frame.town, "large": frame.area > 100})
     model = CheapEnsembleClassifier(**quick).fit(frame, targets)
-    assert (model.predict(frame) == targets).mean() > 0.95
+    assert (model.predict(frame) == targets.to_numpy()).mean() > 0.95
     for parts in (model.predict_proba(frame), *model.predict_interval(frame)):
         assert [part.shape for part in parts] == [(160, 3), (160, 2)]
 
@@ -53,6 +53,7 @@ def test_several_targets_have_their_own_classes(houses, quick):
     [
         (["a"] * 1001, "at least 2 classes"),
         (["a", None] + ["b"] * 999, "missing value .* row 1"),
+        (pd.Series(["a"] + [1] * 1000), "mixes text and numbers"),
         (np.arange(1001), "1,001 classes, and the limit is 1,000"),
         (np.arange(1001) / 7, "continuous"),
     ],
