@@ -51,6 +51,12 @@ def small_cnn() -> nn.Module:
     return nn.Sequential(*first, *second, nn.Flatten(), nn.Linear(64, 1))
 
 
+def large_cnn() -> nn.Module:
+    first = nn.Conv2d(3, 16, 3, padding=1), nn.ReLU(), nn.MaxPool2d(2)
+    second = nn.Conv2d(16, 32, 3, padding=1), nn.ReLU(), nn.AdaptiveAvgPool2d(1)
+    return nn.Sequential(*first, *second, nn.Flatten(), nn.Linear(32, 1))
+
+
 def transformer_layer() -> nn.Module:
     layer = nn.TransformerEncoderLayer(16, 2, 32, dropout=0.0, batch_first=True)
     return nn.Sequential(layer, nn.Flatten(), nn.Linear(8 * 16, 1))
@@ -63,5 +69,6 @@ WORKLOADS = {
     "large": Workload(partial(perceptron, 8, 256, 256, 1), (8,), 4000, 128, 3),
     "wide": Workload(partial(perceptron, 13, 1024, 1024, 1), (13,), 404, 404, 4),
     "cnn": Workload(small_cnn, (1, 8, 8), 512, 32, 10),
+    "large-cnn": Workload(large_cnn, (3, 32, 32), 256, 32, 1),
     "transformer": Workload(transformer_layer, (8, 16), 512, 32, 10),
 }

@@ -125,13 +125,13 @@ def test_each_resample_refits_scaling_and_imputation():
 
 
 @pytest.mark.parametrize("make_model", [mlp, Regressor])
-@pytest.mark.parametrize("budget", [1, 8000])
-def test_the_size_of_stacks_changes_nothing(make_model, budget, stacks, monkeypatch):
+@pytest.mark.parametrize("size", [1, 2])
+def test_the_size_of_stacks_changes_nothing(make_model, size, stacks, monkeypatch):
     groups = stats.ByGroup(np.repeat(np.arange(16), [1, 2, 3, 5] * 4))
     expected = trainer(3, 2, resampling=groups, engine="sequential").fit(make_model, (X, y))
-    monkeypatch.setattr(sizing.Stacking, "_budget", lambda self, device: budget)
+    monkeypatch.setattr(sizing.Stacking, "_most_members", lambda self, device: size)
     assert_same_members(trainer(3, 2, resampling=groups).fit(make_model, (X, y)), expected)
-    assert max(len(members) for _, members in stacks) < 3
+    assert max(len(members) for _, members in stacks) == size
 
 
 @pytest.mark.parametrize("batch_size", [16, 100], ids=["minibatch", "full batch"])

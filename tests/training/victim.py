@@ -85,7 +85,7 @@ if __name__ == "__main__":
     engine, run_dir, *kills = sys.argv[1:]
     signal.signal(signal.SIGINT, signal.default_int_handler)
     _run_dir._MIN_SECONDS_BETWEEN_CHECKPOINTS, _run_dir._MAX_SHARE_OF_TIME_WRITING = 0, float("inf")
-    sizing._CPU_BYTES_VMAPPED = 10_000
+    sizing._CPU_MOST_MEMBERS = 2
     fit(engine, None).save("unbroken")
     moments = [kill.split(":") for kill in kills] + [("", 0)]
     print(json.dumps([in_fork(run_until, engine, run_dir, name, int(n)) for name, n in moments]))

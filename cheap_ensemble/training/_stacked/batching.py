@@ -28,8 +28,12 @@ class StackedBatches:
             while step := list(islice(batches, len(members))):
                 yield stack_batches(step, self._device)
             return
-        order = torch.from_numpy(np.stack([schedule.order(member, epoch) for member in members]))
-        for indices in order.split(schedule.sizes, dim=1):
+        # The largest array of a long table's training, so it is filled in place and kept narrow.
+        dtype = np.int32 if len(tensors[0]) < 2**31 else np.int64
+        order = np.empty((len(members), sum(schedule.sizes)), dtype)
+        for position, member in enumerate(members):
+            order[position] = schedule.order(member, epoch)
+        for indices in torch.from_numpy(order).split(schedule.sizes, dim=1):
             yield gather(tensors, indices, self._device)
 
 

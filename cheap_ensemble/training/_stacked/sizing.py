@@ -15,6 +15,10 @@ _CPU_BYTES_VMAPPED = 48 * 2**20
 _CPU_BYTES_PERCEPTRON = 24 * 2**20
 _CPU_BYTES_TILE = 4 * 2**20
 _OTHER_DEVICE_BYTES = 2**30
+# A larger stack saves no more overhead, and only holds more optimiser state at once.
+_CPU_MOST_MEMBERS = 64
+# Models so large that fewer fit keep the cores busy alone, and lose to vmap's slower kernels.
+_CPU_FEWEST_VMAPPED = 8
 # Below this much work in a step, threads lose more to the interpreter lock than they gain.
 _BYTES_WORTH_A_THREAD = 8 * 2**20
 
@@ -35,8 +39,11 @@ class Stacking:
         """One single-threaded stack per core beats all cores inside each small operation."""
         if not self.thread_safe or device.type != "cpu":
             return 1
-        work = n_members * (self.state_bytes + self.activation_bytes)
-        return max(1, min(torch.get_num_threads(), n_members, work // _BYTES_WORTH_A_THREAD))
+        cores = torch.get_num_threads()
+        work = min(n_members, cores * _CPU_MOST_MEMBERS) * (
+            self.state_bytes + self.activation_bytes
+        )
+        return max(1, min(cores, n_members, work // _BYTES_WORTH_A_THREAD))
 
     def tile_size(self, device: torch.device) -> int:
         """How many of a stack's perceptrons have their activations in memory at once."""
@@ -47,13 +54,21 @@ class Stacking:
         self, plan: Plan, members: Sequence[Member], device: torch.device, workers: int
     ) -> list[list[Member]]:
         """Members can share a stack when their batches have the same sizes."""
-        size = self.state_bytes + (0 if self.perceptron else self.activation_bytes)
-        limit = max(1, min(self._budget(device) // size, -(-len(members) // workers)))
+        limit = min(self._most_members(device), -(-len(members) // workers))
         n_rows = {group: len(plan.rows(group)) for group in {member.group for member in members}}
         alike: dict[int, list[Member]] = defaultdict(list)
         for member in members:
             alike[n_rows[member.group]].append(member)
         return [stack for group in alike.values() for stack in _deal(group, limit, workers)]
+
+    def _most_members(self, device: torch.device) -> int:
+        size = self.state_bytes + (0 if self.perceptron else self.activation_bytes)
+        fitting = max(1, self._budget(device) // size)
+        if device.type != "cpu":
+            return fitting
+        if not self.perceptron and fitting < _CPU_FEWEST_VMAPPED:
+            return 1
+        return min(fitting, _CPU_MOST_MEMBERS)
 
     def _budget(self, device: torch.device) -> int:
         if device.type == "cpu":
