@@ -81,7 +81,5 @@ def logistic(rng: np.random.Generator, n_rows: int = 10**5) -> Iterator[Interval
     return every_scheme((x, y), logistic_fit, (1, 2, 3, 5, 10), rng)
 
 
-LINEAR = Study("linear", linear, dict.fromkeys(SCHEMES, 1.0), repetitions=400)
-LOGISTIC = Study(
-    "logistic", logistic, dict.fromkeys(SCHEMES, LOGISTIC_COEFFICIENTS[0]), repetitions=500
-)
+LINEAR = Study("linear", linear, dict.fromkeys(SCHEMES, 1.0))
+LOGISTIC = Study("logistic", logistic, dict.fromkeys(SCHEMES, LOGISTIC_COEFFICIENTS[0]))
