@@ -36,8 +36,8 @@ def laplace_moments(model: Any, X: NDArray, y: NDArray, points: NDArray, weights
         torch.manual_seed(0)
         laplace.fit(DataLoader(TensorDataset(inputs(X), targets), batch_size=len(X)))
         _maximise_evidence(laplace, has_noise=not classifies)
-        samples = laplace.functional_samples(inputs(points), pred_type="glm", n_samples=_SAMPLES)
-    means, samples = member.body(inputs(points)).detach().numpy(), samples.detach().numpy()
+        draws = laplace.functional_samples(inputs(points), pred_type="glm", n_samples=_SAMPLES)
+    means, samples = member.body(inputs(points)).detach().numpy(), draws.detach().numpy()
     if classifies:
         return np.stack([np.diff(means)[:, 0], np.diff(samples)[..., 0].std(0)])
     return np.stack([means[:, 0] * spread + centre, samples[..., 0].std(0) * spread])

@@ -83,7 +83,7 @@ class Report:
         return methods
 
     def _baselines(self) -> str:
-        methods = {
+        methods: dict[str, tuple[int, Method]] = {
             "I_O": (30, DEFAULT),
             "I_M": (30, Cheap("I_M")),
             "I_O, bootstrap of rows": (30, Cheap(scheme="bootstrap")),
