@@ -80,7 +80,11 @@ def compare(study: Study, results: list[list[Interval]]) -> list[Comparison]:
             truth = (estimates.sum(0) - estimates) / (len(estimates) - 1)
         covered = ((low <= truth) & (truth <= high)).mean(1)
         widths = np.where(np.isinf(low), high, high - low).mean(1)
-        comparisons.append(Comparison(*key, covered, widths, *paper.get(key, (None, None))))
+        case, method, n_resamples = key
+        paper_coverage, paper_width = paper.get(key, (None, None))
+        comparisons.append(
+            Comparison(case, method, n_resamples, covered, widths, paper_coverage, paper_width)
+        )
     return comparisons
 
 

@@ -1,6 +1,7 @@
 """Linear (section 6.2) and logistic regression (appendix E.1), with every subsampling scheme."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +12,7 @@ from studies.methods import baseline_intervals, cheap_intervals
 from studies.study import Interval, Study
 
 LOGISTIC_COEFFICIENTS = np.array([1.9, 1.7, 1.3, 1.8, 1.1, 1.2, 1.9, 2.2, 1.5, 2.0], np.float32)
-SCHEMES = {
+SCHEMES: dict[str, Any] = {
     "full size": stats.Bootstrap(),
     "m out of n": stats.MOutOfN(1000),
     "little bootstraps": stats.BagOfLittleBootstraps(1000),
