@@ -2,6 +2,7 @@
 
 import os
 import signal
+import subprocess
 import sys
 import threading
 
@@ -12,6 +13,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
+import cheap_ensemble as ce
 from cheap_ensemble.training._workers.ray_cluster import start_local_instance
 from tests.training.models import assert_same_members, table, trainer
 
@@ -86,6 +88,21 @@ def test_a_killed_ray_worker_is_retried(cluster, tmp_path, monkeypatch):
     ensemble = trainer(ray=cluster).fit(notebook_class(die_once), (X, y))
     assert (tmp_path / "killed").exists() and len(puts) == 1 and ray.is_initialized()
     assert_same_members(ensemble, trainer().fit(notebook_class(), (X, y)))
+
+
+def test_a_named_cluster_is_joined_and_left_running(cluster, child_environment):
+    script = f"""
+import ray, torch
+from tests.training.models import table, trainer
+trainer(ray={cluster!r}).fit(lambda: torch.nn.Linear(4, 1), table()).save("model")
+assert not ray.is_initialized()
+"""
+    on_loopback = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_ENABLED": "0"}
+    environment = child_environment | on_loopback
+    subprocess.run([sys.executable, "-c", script], env=environment, check=True, timeout=300)
+    assert ray.cluster_resources()["CPU"] == 2
+    expected = trainer().fit(lambda: nn.Linear(4, 1), (X, y))
+    assert_same_members(ce.CheapEnsemble.load("model", lambda: nn.Linear(4, 1)), expected)
 
 
 def test_an_error_on_ray_names_the_member_and_is_not_retried(cluster, tmp_path):
