@@ -10,15 +10,12 @@ from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cheap_ensemble._checks import check_count
 from cheap_ensemble.stats import Resampling
-from cheap_ensemble.stats._schemes import check_for_noisy_runs
+from cheap_ensemble.stats._schemes import Rows, check_for_noisy_runs
 
 __all__: list[str] = []
-
-Rows = NDArray[np.int64]
 
 
 class Stream(IntEnum):

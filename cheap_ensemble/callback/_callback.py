@@ -23,6 +23,7 @@ from cheap_ensemble.callback._rebuild import HostFactory, from_hyperparameters
 from cheap_ensemble.callback._widths import mean_widths
 from cheap_ensemble.head import CheapEnsemble, Prediction
 from cheap_ensemble.head._links import check_link
+from cheap_ensemble.head._outputs import all_finite
 from cheap_ensemble.plan import Member, MemberCounts
 from cheap_ensemble.stats import Resampling
 from cheap_ensemble.store import MANIFEST
@@ -127,7 +128,7 @@ class CheapBootstrapCallback(L.Callback, HostOnly):
         # A host resumed from its last checkpoint takes no step, and never starts training.
         job, self._job = self._job or self._checked_job(trainer, pl_module), None
         job = replace(job, validation=_host.read_validation_data(trainer))
-        if not all(parameter.isfinite().all() for parameter in pl_module.parameters()):
+        if not all(map(all_finite, pl_module.parameters())):
             raise DivergenceError(f"{_HOST}, the host, diverged: its weights are NaN or infinite")
         with as_guest():
             host = Trained(_HOST, _snapshot(pl_module, job), Watch(None).finish(_HOST))

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch.utils.data import DataLoader, Dataset, Subset
 
-from cheap_ensemble.plan import Member, Plan, Rows, Stream
+from cheap_ensemble.plan import Member, Plan, Stream
+from cheap_ensemble.stats._schemes import Rows
 from cheap_ensemble.training._data import Source
 from cheap_ensemble.training._guest import seed_globals
 

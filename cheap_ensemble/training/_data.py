@@ -24,7 +24,7 @@ from torch.utils.data import (
 )
 
 from cheap_ensemble.head._batches import as_tensor
-from cheap_ensemble.plan import Rows
+from cheap_ensemble.stats._schemes import Rows
 
 DEFAULT_BATCH_SIZE = 32
 _WORKER_OPTIONS = (

@@ -43,9 +43,11 @@ class Recipe:
     def can_stop_early(self) -> bool:
         return bool(self.patience or self.callbacks)
 
+    def steps_per_epoch(self, n_batches: int) -> int:
+        return -(-n_batches // self.accumulate_grad_batches)
+
     def total_steps(self, n_batches: int) -> float:
-        per_epoch = -(-n_batches // self.accumulate_grad_batches)
-        limits = (self.max_epochs * per_epoch, self.max_steps)
+        limits = (self.max_epochs * self.steps_per_epoch(n_batches), self.max_steps)
         return min((limit for limit in limits if limit >= 0), default=float("inf"))
 
 

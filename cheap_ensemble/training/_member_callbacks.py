@@ -11,6 +11,7 @@ from lightning.pytorch.utilities.data import extract_batch_size
 from torch import Tensor
 
 from cheap_ensemble._state import ModuleState, capture, restore
+from cheap_ensemble.head._outputs import all_finite
 from cheap_ensemble.plan import Member, Stream
 from cheap_ensemble.training._guest import seed_globals
 from cheap_ensemble.training._job import Job, Tick, users_model
@@ -66,7 +67,7 @@ class Watcher(L.Callback):
     def on_train_epoch_end(self, trainer: L.Trainer, module: L.LightningModule) -> None:
         loss = float(torch.stack(self._losses).mean()) if self._losses else None
         weights = [p for p in module.parameters() if p.requires_grad]
-        finite = all(torch.nn.parameter.is_lazy(p) or bool(p.isfinite().all()) for p in weights)
+        finite = all(torch.nn.parameter.is_lazy(p) or all_finite(p) for p in weights)
         self.watch.end_epoch(self._member, loss, finite)
         self.tick(1)
 

@@ -108,7 +108,7 @@ class _Bar(tqdm):
     def __init__(self, job: Job, members: Sequence[Member], shown: bool) -> None:
         recipe = job.recipe
         n_batches = len(Schedule(job.plan, job.source, [Member(0, 0)]))
-        per_epoch = -(-n_batches // recipe.accumulate_grad_batches)
+        per_epoch = recipe.steps_per_epoch(n_batches)
         steps = recipe.total_steps(n_batches)
         self._epochs = 0 if steps == float("inf") else int(-(-steps // per_epoch))
         super().__init__(

@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from cheap_ensemble.head._groups import at_least_single
 from cheap_ensemble.training._standardized import Standardized
 
 Loss = Callable[[Tensor, Tensor], Tensor]
@@ -70,7 +71,7 @@ def takes_class_labels(loss: Loss) -> bool:
 
 def align_target(output: Tensor, y: Tensor, loss: Loss) -> Tensor:
     """Give the target the shape and type that the loss needs, so that it cannot broadcast."""
-    real = torch.promote_types(output.dtype, torch.float32)
+    real = at_least_single(output.dtype)
     if takes_class_labels(loss):
         if y.shape == output.shape:
             if output.ndim < 2 or output.shape[1] < 2:

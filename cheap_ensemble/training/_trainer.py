@@ -245,6 +245,5 @@ def _check_callbacks(callbacks: object) -> tuple[L.Callback, ...]:
 
 
 def _members_of(ensemble: CheapEnsemble, plan: Plan) -> dict[Member, Trained]:
-    models = [*ensemble.original, *(model for group in ensemble.resamples for model in group)]
-    entries = zip(plan.members(), models, ensemble._record["curves"], strict=False)
+    entries = zip(plan.members(), ensemble._members(), ensemble._record["curves"], strict=False)
     return {entry[0]: Trained(*entry) for entry in entries}

@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from cheap_ensemble.head._members import eval_mode
 from cheap_ensemble.training._job import Job
 from cheap_ensemble.training._standardized import Standardized
 from cheap_ensemble.training._supervised import Supervised
@@ -53,11 +54,9 @@ def recognise(job: Job, module: L.LightningModule, batch: Any) -> Perceptron | N
     x, y = batch[0].to(next(iter(parameters.values())).dtype), batch[1]
     if not isinstance(y, Tensor) or (classifies and y.numel() != len(y)):
         return None
-    modes = [(part, part.training) for part in body.modules()]
     training = _trace(body, x, parameters)
-    evaluating = _trace(body.eval(), x, parameters)
-    for part, mode in modes:
-        part.training = mode
+    with eval_mode([body]):
+        evaluating = _trace(body, x, parameters)
     if not training or training != evaluating or training[-1].activation is not None:
         return None
     used = [name for layer in training for name in (layer.weight, layer.bias) if name]

@@ -10,6 +10,7 @@ import torch
 from lightning.pytorch.callbacks import EarlyStopping
 from torch import Tensor
 
+from cheap_ensemble.head._groups import at_least_single
 from cheap_ensemble.plan import Member
 from cheap_ensemble.training._job import Recipe
 from cheap_ensemble.training._stacked.vmapped import StepResult
@@ -43,7 +44,7 @@ class EpochMetrics:
     def _mean(self, name: str | None) -> Tensor:
         values, sizes = zip(*self._weighted[name], strict=True)
         stacked = torch.stack(values)
-        stacked = stacked.to(torch.promote_types(stacked.dtype, torch.float32))
+        stacked = stacked.to(at_least_single(stacked.dtype))
         return stacked.new_tensor(sizes) @ stacked / sum(sizes)
 
 
