@@ -1,5 +1,6 @@
 """Argument checks whose errors name the argument and its value."""
 
+import math
 from collections.abc import Collection
 from numbers import Integral, Real
 
@@ -26,3 +27,11 @@ def check_fraction(name: str, value: object) -> float:
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     if not any(type(value) is type(choice) and value == choice for choice in choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+
+
+def check_positive(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a positive number, got {value!r}")
+    if not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be positive and finite, got {value!r}")
+    return float(value)

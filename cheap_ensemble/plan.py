@@ -12,8 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cheap_ensemble._checks import check_count
-from cheap_ensemble.stats import Resampling
-from cheap_ensemble.stats._schemes import Rows, check_for_noisy_runs
+from cheap_ensemble.stats import Resampling, Rows, check_for_noisy_runs
 
 __all__: list[str] = []
 

@@ -92,7 +92,7 @@ def workers(repeats: int) -> None:
     """The cost of a task is the growth of a fit's time with the number of near-empty tasks."""
     import ray
 
-    from cheap_ensemble.training._workers.ray_cluster import start_local_instance
+    from cheap_ensemble.training.workers._ray import start_local_instance
 
     few = replace(WORKLOADS["small"], n_rows=32, epochs=1, n_members=1, n_resamples=1)
     many = replace(few, n_resamples=101)

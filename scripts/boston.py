@@ -24,9 +24,9 @@ with needs_extra("examples"):
     from matplotlib.figure import Figure
 
     from cheap_ensemble import plots
-    from cheap_ensemble.tabular._table.learning import read_training_table
-    from cheap_ensemble.tabular._table.roles import Roles
-    from cheap_ensemble.tabular._table.source import Format
+    from cheap_ensemble.cli._table.learning import read_training_table
+    from cheap_ensemble.cli._table.roles import Roles
+    from cheap_ensemble.cli._table.source import Format
 
 DEFAULT_CONFIG = Path(__file__).parents[1] / "configs" / "boston.yaml"
 COLUMNS = [

@@ -1,6 +1,6 @@
 import pytest
 
-from cheap_ensemble import _atomic
+from cheap_ensemble.store import _atomic
 
 
 def contents(folder):

@@ -1,5 +1,6 @@
 """The README's and the docs' code runs, and their links lead somewhere."""
 
+import inspect
 import re
 import subprocess
 import sys
@@ -42,8 +43,32 @@ def test_links_lead_somewhere(name):
     assert name == "README.md" or f"(docs/{name}" in text("README.md")
 
 
+def shown_in_reference():
+    """The code spans and headings of the API page, by the name that each starts with."""
+    spans = re.findall(r"`(?:ce\.|stats\.)?(\w+)(\([^`]*\))?`", text("api.md"))
+    return spans + [(name, "") for name in re.findall(r"^## (\w+)$", text("api.md"), re.MULTILINE)]
+
+
 @pytest.mark.parametrize("module", [cheap_ensemble, stats, tabular, plots])
 def test_every_public_name_is_in_the_reference(module):
-    for name in module.__all__:
-        assert getattr(module, name) is not None
-        assert re.search(rf"\b{name}\b", text("api.md")), name
+    shown = {name for name, _ in shown_in_reference()}
+    assert (
+        not {name for name in module.__all__ if not inspect.ismodule(getattr(module, name))} - shown
+    )
+
+
+def test_the_signatures_in_the_reference_are_the_real_ones():
+    owners = [cheap_ensemble, stats, plots]
+    owners += [getattr(m, name) for m in (cheap_ensemble, stats, tabular) for name in m.__all__]
+    checked = 0
+    for name, arguments in shown_in_reference():
+        if not arguments or "**" in arguments or name == "len":
+            continue
+        scope = {}
+        exec(f"def shown{arguments.replace(', *, ...', '').replace(', ...', '')}: pass", scope)
+        shown = {p.name: p.default for p in inspect.signature(scope["shown"]).parameters.values()}
+        real = [inspect.signature(getattr(o, name)).parameters for o in owners if hasattr(o, name)]
+        defaults = [{key: p.default for key, p in each.items()} for each in real]
+        assert any(shown.items() <= each.items() for each in defaults), f"{name}{arguments}"
+        checked += 1
+    assert checked > 30

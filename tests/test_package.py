@@ -1,8 +1,11 @@
 """The package as a whole: which part imports which, and what importing it costs."""
 
 import ast
+import re
 import subprocess
 import sys
+from collections import Counter
+from importlib import metadata
 from pathlib import Path
 
 import pytest
@@ -12,7 +15,7 @@ from cheap_ensemble._extras import needs_extra
 
 PACKAGE = Path(cheap_ensemble.__file__).parent
 LAYERS = [
-    ["stats"],
+    ["stats", "_torch"],
     ["plan", "store"],
     ["head"],
     ["training", "plots"],
@@ -37,6 +40,50 @@ def test_imports_point_one_way():
                 assert LEVEL[other] < LEVEL.get(part, 0), f"{file} imports {other}"
                 checked += 1
     assert checked > 20
+
+
+def package_of(parts):
+    """A folder whose name starts with an underscore is a part of the package around it."""
+    folders = [
+        part for depth, part in enumerate(parts) if PACKAGE.joinpath(*parts[: depth + 1]).is_dir()
+    ]
+    return (*folders[:1], *(name for name in folders[1:] if not name.startswith("_")))
+
+
+def test_packages_use_only_what_another_offers():
+    checked = 0
+    for file in PACKAGE.rglob("*.py"):
+        own = package_of(file.relative_to(PACKAGE).parts)
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                assert not any(
+                    a.name.startswith(("cheap_ensemble", "unittest")) for a in node.names
+                )
+            if not isinstance(node, ast.ImportFrom):
+                continue
+            assert not node.module.startswith("unittest") and not node.level, file
+            top, *path = node.module.split(".")
+            other = package_of(path) if top == "cheap_ensemble" else ()
+            if other and other != own:
+                is_sibling_or_child = len(other) == 1 or own[:1] == other[:1]
+                assert tuple(path) == other and is_sibling_or_child, f"{file} imports {node.module}"
+                assert not any(a.name.startswith("_") for a in node.names), file
+                checked += 1
+    assert checked > 100
+
+
+def test_no_two_classes_share_a_name():
+    sources = (file.read_text(encoding="utf-8") for file in PACKAGE.rglob("*.py"))
+    names = Counter(
+        name for s in sources for name in re.findall(r"^class _?(\w+)", s, re.MULTILINE)
+    )
+    assert len(names) > 100 and not [name for name, count in names.items() if count > 1]
+
+
+def test_the_errors_keep_their_bases_and_the_version_is_the_installed_one():
+    assert issubclass(cheap_ensemble.DivergenceError, RuntimeError)
+    assert issubclass(cheap_ensemble.StackingError, ValueError)
+    assert cheap_ensemble.__version__ == metadata.version("cheap-ensemble")
 
 
 def test_stats_loads_without_torch():

@@ -9,7 +9,7 @@ import safetensors.torch
 import torch
 from torch import nn
 
-from cheap_ensemble._state import ArchitectureError, ModuleState, capture, restore
+from cheap_ensemble.store._state import ArchitectureError, ModuleState, capture, restore
 
 X = torch.linspace(-1, 1, 15).reshape(5, 3)
 

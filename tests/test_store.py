@@ -11,6 +11,7 @@ import torch
 from torch import nn
 
 from cheap_ensemble.head import CheapEnsemble
+from cheap_ensemble.head._record import TrainingRecord
 
 pytestmark = pytest.mark.filterwarnings("ignore::cheap_ensemble.head.IntervalWarning")
 
@@ -37,7 +38,7 @@ def contents(folder):
 def test_settings_dtype_and_record_come_back(tmp_path):
     saved = ensemble(scale=1.5, link="softmax").double()
     saved.confidence_level = 0.9
-    saved._record = {"engine": "stacked", "curves": [{"train": [1.0, 0.5], "val": []}]}
+    saved._record = TrainingRecord("stacked", curves=[{"train": [1.0, 0.5], "val": []}])
     saved.save(tmp_path / "new" / "model")
     state = torch.get_rng_state()
     loaded = CheapEnsemble.load(str(tmp_path / "new" / "model"), network)

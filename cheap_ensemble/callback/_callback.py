@@ -4,8 +4,8 @@ import copy
 import os
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,32 +16,31 @@ from lightning.pytorch.strategies.launchers import _MultiProcessingLauncher
 from torch import nn
 
 from cheap_ensemble._checks import check_choice
-from cheap_ensemble._state import ArchitectureError, capture, restore
+from cheap_ensemble._torch import all_finite, check_is_factory, global_state_restored
 from cheap_ensemble.callback import _host
-from cheap_ensemble.callback._ranks import Handoff, train_shared
+from cheap_ensemble.callback._ranks import EnsembleFile, train_on_all_ranks
 from cheap_ensemble.callback._rebuild import HostFactory, from_hyperparameters
 from cheap_ensemble.callback._widths import mean_widths
-from cheap_ensemble.head import CheapEnsemble, Prediction
-from cheap_ensemble.head._links import check_link
-from cheap_ensemble.head._outputs import all_finite
+from cheap_ensemble.head import CheapEnsemble, Prediction, check_link
 from cheap_ensemble.plan import Member, MemberCounts
 from cheap_ensemble.stats import Resampling
-from cheap_ensemble.store import MANIFEST
-from cheap_ensemble.training._batches import check_every_member_has_batches
-from cheap_ensemble.training._factory import (
-    check_independent,
-    check_is_factory,
-    check_nothing_shared,
-    with_layers,
+from cheap_ensemble.store import MANIFEST, capture, restore
+from cheap_ensemble.training import (
+    ENGINES,
+    DivergenceError,
+    HostOnly,
+    Job,
+    LearningCurve,
+    LocalWorkers,
+    Run,
+    Trained,
+    build_complete,
+    dataset_settings,
+    dataset_settings_restored,
+    open_run,
+    run_preflight,
+    set_dataset_settings,
 )
-from cheap_ensemble.training._guest import as_guest, set_switches, switches_of, switches_restored
-from cheap_ensemble.training._identity import describe_job
-from cheap_ensemble.training._job import Job, Trained
-from cheap_ensemble.training._member_outputs import HostOnly
-from cheap_ensemble.training._run import ENGINES, Run, assemble
-from cheap_ensemble.training._run_dir import open_run_dir
-from cheap_ensemble.training._watch import DivergenceError, Watch
-from cheap_ensemble.training._workers.local import LocalWorkers
 
 _HOST = Member(0, 0)
 
@@ -93,7 +92,7 @@ class CheapBootstrapCallback(L.Callback, HostOnly):
         self._make_model, self._engine, self._link = make_model, engine, check_link(link)
         self._save_dir, self._run_dir, self._progress = save_dir, run_dir, progress
         self._host_only = list(host_only or ())
-        self._handoff = Handoff()
+        self._ensemble_file = EnsembleFile()
         self._ensemble: CheapEnsemble | None = None
         self._job: Job | None = None
         self._batches: list[list[Prediction]] | None = None
@@ -102,7 +101,7 @@ class CheapBootstrapCallback(L.Callback, HostOnly):
     @property
     def ensemble(self) -> CheapEnsemble | None:
         """None until a fit has finished."""
-        self._ensemble = self._handoff.receive() or self._ensemble
+        self._ensemble = self._ensemble_file.receive() or self._ensemble
         return self._ensemble
 
     def setup(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
@@ -112,7 +111,7 @@ class CheapBootstrapCallback(L.Callback, HostOnly):
         _host.check_supported(trainer)
         if self._save_dir is not None:
             _check_writable(self._save_dir)
-        with as_guest():
+        with global_state_restored():
             # Read now: later, callbacks change limits, as weight averaging does max_epochs.
             callbacks = _host.member_callbacks(trainer, pl_module, self._host_only)
             self._recipe = _host.read_recipe(trainer, callbacks)
@@ -130,17 +129,24 @@ class CheapBootstrapCallback(L.Callback, HostOnly):
         job = replace(job, validation=_host.read_validation_data(trainer))
         if not all(map(all_finite, pl_module.parameters())):
             raise DivergenceError(f"{_HOST}, the host, diverged: its weights are NaN or infinite")
-        with as_guest():
-            host = Trained(_HOST, _snapshot(pl_module, job), Watch(None).finish(_HOST))
-            with switches_restored(job.source.dataset), self._run(trainer, job) as run:
-                set_switches(job.source.dataset, self._switches)  # as the host found them
-                others = job.plan.members()[1:]
-                if trainer.world_size > 1:
-                    train_shared(run, others, trainer.global_rank, trainer.world_size)
-                else:
-                    run.choose_engine()
-                    run.train(others)
-            self._ensemble = assemble(job.plan, run.trained | {_HOST: host}, run.engine_used, None)
+        with global_state_restored(), tempfile.TemporaryDirectory() as scratch:
+            job = replace(job, recipe=replace(job.recipe, scratch_dir=scratch))
+            host = Trained(_HOST, _snapshot(pl_module, job), LearningCurve(None).finish(_HOST))
+            shown = trainer.progress_bar_callback if self._progress is None else self._progress
+            workers = LocalWorkers(trainer.strategy.root_device)
+
+            def train(members: list[Member]) -> Run:
+                with self._open_run(trainer, job, self._engine != "sequential") as run:
+                    run.train(members, workers, bool(shown) and trainer.is_global_zero)
+                return run
+
+            with dataset_settings_restored(job.source.dataset):
+                set_dataset_settings(
+                    job.source.dataset, self._dataset_settings
+                )  # as the host found them
+                run = train_on_all_ranks(train, job.plan.members()[1:], trainer)
+            run.trained[_HOST], run.settings = host, None
+            self._ensemble = run.ensemble()
             self._ensemble.link = self._link
             if trainer.is_global_zero:
                 self._publish(trainer, self._ensemble)
@@ -162,7 +168,7 @@ class CheapBootstrapCallback(L.Callback, HostOnly):
         if isinstance(getattr(pl_module, "ensemble", None), CheapEnsemble):
             return  # `as_lightning()` returns its own intervals
         if self.ensemble is None and self._save_dir and Path(self._save_dir, MANIFEST).exists():
-            with as_guest():
+            with global_state_restored():
                 factory = self._make_model or from_hyperparameters(pl_module)
                 self._ensemble = CheapEnsemble.load(self._save_dir, factory)
         if self._ensemble is not None:
@@ -197,46 +203,30 @@ class CheapBootstrapCallback(L.Callback, HostOnly):
         source = _host.read_training_data(trainer)
         if trainer.world_size > 1:
             _host.check_shardable(trainer, self._recipe.callbacks)
-        self._switches = switches_of(source.dataset)
+        self._dataset_settings = dataset_settings(source.dataset)
         validation = _host.read_validation_data(trainer)
         datamodule = trainer.datamodule  # type: ignore[attr-defined]
         plan = self._counts.plan(len(source))
         job = Job(self._factory, plan, source, self._recipe, validation, datamodule)
-        check_every_member_has_batches(plan, source)
-        with as_guest():
-            check_independent(job)
-            fresh = with_layers(job, job.build(_HOST))
-            check_nothing_shared(fresh, host)
-            try:
-                restore(fresh, capture(host))
-            except ArchitectureError as error:
-                raise ValueError(f"make_model does not build the host's model: {error}") from None
-            # Otherwise nothing reads a row before the host does: a data set may have state.
-            if self._engine == "stacked" or self._run_dir is not None:
-                with self._run(trainer, job) as run:
-                    if self._engine == "stacked":
-                        run.choose_engine()
-        return job
+        with global_state_restored(), self._open_run(trainer, job, self._engine == "stacked", host):
+            return job
 
-    @contextmanager
-    def _run(self, trainer: L.Trainer, job: Job) -> Iterator[Run]:
-        with ExitStack() as resources:
-            run_dir = None
-            if self._run_dir is not None:
-                share = f"process-{trainer.global_rank}" if trainer.world_size > 1 else ""
-                settings = describe_job(job) | {"world_size": trainer.world_size}
-                run_dir = resources.enter_context(
-                    open_run_dir(Path(self._run_dir, share), settings)
-                )
-            scratch = resources.enter_context(tempfile.TemporaryDirectory())
-            job = replace(job, recipe=replace(job.recipe, scratch_dir=scratch))
-            shown = trainer.progress_bar_callback if self._progress is None else self._progress
-            workers = LocalWorkers(trainer.strategy.root_device)
-            yield Run(job, workers, self._engine, bool(shown) and trainer.is_global_zero, run_dir)
+    def _open_run(
+        self, trainer: L.Trainer, job: Job, stacks: bool, host: nn.Module | None = None
+    ) -> AbstractContextManager[Run]:
+        device = trainer.strategy.root_device if stacks else None
+        findings = run_preflight(
+            job, host=host, describe=self._run_dir is not None, stack_on=device
+        )
+        if self._run_dir is None or findings.settings is None:
+            return open_run(findings, self._engine, None)
+        findings.settings["world_size"] = trainer.world_size
+        share = f"process-{trainer.global_rank}" if trainer.world_size > 1 else ""
+        return open_run(findings, self._engine, Path(self._run_dir, share))
 
     def _publish(self, trainer: L.Trainer, ensemble: CheapEnsemble) -> None:
         if isinstance(trainer.strategy.launcher, _MultiProcessingLauncher):
-            self._handoff.send(ensemble)
+            self._ensemble_file.send(ensemble)
         if self._save_dir is not None and not trainer.fast_dev_run:  # type: ignore[attr-defined]
             ensemble.save(self._save_dir)
 
@@ -257,7 +247,7 @@ def _snapshot(host: L.LightningModule, job: Job) -> nn.Module:
     try:
         return copy.deepcopy(host).cpu()
     except Exception:  # it holds a tensor from a graph, or an open file
-        fresh = with_layers(job, job.build(_HOST))
+        fresh = build_complete(job, _HOST)
         restore(fresh, capture(host))
         return fresh
 

@@ -19,9 +19,7 @@ from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch.utils.data import DataLoader, DistributedSampler
 
-from cheap_ensemble.training._data import Source, read_loader
-from cheap_ensemble.training._job import Recipe
-from cheap_ensemble.training._member_outputs import HostOnly
+from cheap_ensemble.training import HostOnly, Recipe, Source, read_loader
 
 _OBSERVERS = (
     *(builtin.ProgressBar, builtin.ModelSummary, builtin.LearningRateMonitor),

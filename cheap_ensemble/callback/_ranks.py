@@ -4,30 +4,35 @@ import os
 import secrets
 import tempfile
 import weakref
+from collections.abc import Callable
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
 import cloudpickle
+import lightning as L
 import torch.distributed as dist
 
 from cheap_ensemble.head import CheapEnsemble
 from cheap_ensemble.plan import Member
-from cheap_ensemble.training._run import Run
-from cheap_ensemble.training._transport import pack, unpack
+from cheap_ensemble.training import Run, pack, unpack
 
 # One process may wait for another's last member far longer than the usual half hour.
-_PATIENCE = timedelta(days=30)
+_TIMEOUT = timedelta(days=30)
 
 
-def train_shared(run: Run, members: list[Member], rank: int, world_size: int) -> None:
+def train_on_all_ranks(
+    train: Callable[[list[Member]], Run], members: list[Member], trainer: L.Trainer
+) -> Run:
     """Train this process's share, then collect the others'. A failure in one fails all."""
-    group = dist.new_group(backend="gloo", timeout=_PATIENCE)
+    rank, world_size = trainer.global_rank, trainer.world_size
+    if world_size == 1:
+        return train(members)
+    group = dist.new_group(backend="gloo", timeout=_TIMEOUT)
     own = members[rank::world_size]
     failure: Exception | None = None
     try:
-        run.choose_engine()
-        run.train(own)
+        run = train(own)
         report: Any = pack([run.trained[member] for member in own])
     except Exception as error:
         failure, report = error, f"process {rank} failed with {type(error).__name__}: {error}"
@@ -41,9 +46,10 @@ def train_shared(run: Run, members: list[Member], rank: int, world_size: int) ->
             raise RuntimeError(report)
         if other != rank:
             run.trained.update((entry.member, entry) for entry in unpack(run.job, report))
+    return run
 
 
-class Handoff:
+class EnsembleFile:
     """Carries the ensemble out of a spawned process, as Lightning carries the host's weights.
 
     The file has an unguessable name that is used once, and only this user can read it.

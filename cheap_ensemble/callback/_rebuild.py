@@ -13,9 +13,7 @@ from torch import nn
 from torch.nn.parameter import is_lazy
 from torch.utils._pytree import tree_leaves
 
-from cheap_ensemble.training._factory import Unshared
-from cheap_ensemble.training._job import ModelFactory
-from cheap_ensemble.training._stacked.screen import MODULE_HOOKS
+from cheap_ensemble.training import MODULE_HOOKS, ModelFactory, read_factory
 
 _ADVICE = "Pass make_model, a function that builds a fresh model as the host was built"
 
@@ -27,8 +25,7 @@ class HostFactory:
     """
 
     def __init__(self, host: L.LightningModule, make_model: ModelFactory | None) -> None:
-        self._make = Unshared(make_model or from_hyperparameters(host))
-        first, second = self._make(), self._make()
+        self._make, first, second = read_factory(make_model or from_hyperparameters(host))
         if not isinstance(first, L.LightningModule):
             raise TypeError(
                 "make_model must return a LightningModule like the host, "

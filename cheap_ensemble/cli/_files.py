@@ -7,9 +7,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from cheap_ensemble._atomic import replacing_file
 from cheap_ensemble.cli._console import write_result
-from cheap_ensemble.tabular._table.source import Format
+from cheap_ensemble.cli._table.source import Format
+from cheap_ensemble.store import replacing_file
 
 
 def stated_format(options: Any) -> Format:

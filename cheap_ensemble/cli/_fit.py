@@ -14,9 +14,9 @@ from cheap_ensemble.cli._console import aligned, faults_of, note, say, show
 from cheap_ensemble.cli._files import stated_format
 from cheap_ensemble.cli._model_folder import check_destination, estimator_class, save_model
 from cheap_ensemble.cli._plot import Plot, check_plot_file
-from cheap_ensemble.tabular._table.learning import TrainingTable, read_training_table
-from cheap_ensemble.tabular._table.names import counted
-from cheap_ensemble.tabular._table.roles import Roles
+from cheap_ensemble.cli._table.learning import TrainingTable, read_training_table
+from cheap_ensemble.cli._table.names import counted
+from cheap_ensemble.cli._table.roles import Roles
 
 _ESTIMATOR_OPTIONS = [
     *("n_members", "n_resamples", "members_per_resample", "calibration_fraction", "max_epochs"),
@@ -94,7 +94,7 @@ def fit(options: Any) -> None:
 @contextmanager
 def _training_faults() -> Iterator[None]:
     """Two RuntimeErrors that come from the user's options or data, and not from a bug."""
-    from cheap_ensemble.training._watch import DivergenceError
+    from cheap_ensemble.training import DivergenceError
 
     try:
         yield

@@ -17,8 +17,8 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from cheap_ensemble import stats
 from cheap_ensemble.cli._console import aligned, note
-from cheap_ensemble.tabular._table.learning import TrainingTable
-from cheap_ensemble.tabular._table.names import counted, quote
+from cheap_ensemble.cli._table.learning import TrainingTable
+from cheap_ensemble.cli._table.names import counted, quote
 
 _FEWEST_ROWS = 20
 _HELD_OUT_AS = {

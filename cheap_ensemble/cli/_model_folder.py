@@ -6,9 +6,9 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from cheap_ensemble._atomic import replacing_folder
-from cheap_ensemble.tabular._table.names import listing
-from cheap_ensemble.tabular._table.schema import CategoryColumn, Column, NumberColumn, Schema
+from cheap_ensemble.cli._table.names import listing
+from cheap_ensemble.cli._table.schema import CategoryColumn, Column, NumberColumn, Schema
+from cheap_ensemble.store import replacing_folder
 
 _SCHEMA = "table.json"
 _ESTIMATOR = "estimator"

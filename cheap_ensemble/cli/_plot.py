@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from cheap_ensemble._atomic import write_file
 from cheap_ensemble._extras import needs_extra
 from cheap_ensemble.cli._console import note
 from cheap_ensemble.cli._files import check_output
-from cheap_ensemble.tabular._table.names import counted, find_columns, listing
-from cheap_ensemble.tabular._table.schema import NumberColumn, Schema
+from cheap_ensemble.cli._table.names import counted, find_columns, listing
+from cheap_ensemble.cli._table.schema import NumberColumn, Schema
+from cheap_ensemble.store import write_file
 
 _FORMATS = [".png", ".svg", ".pdf"]
 _MOST_ROWS = 1000

@@ -17,10 +17,10 @@ from cheap_ensemble.cli._console import faults_of, note
 from cheap_ensemble.cli._files import check_output, result_writer, stated_format
 from cheap_ensemble.cli._model_folder import load_estimator, load_schema, model_files
 from cheap_ensemble.cli._plot import Plot, check_plot_file
-from cheap_ensemble.tabular._table.applying import NewRows, open_new_rows
-from cheap_ensemble.tabular._table.names import quote
-from cheap_ensemble.tabular._table.schema import Schema
-from cheap_ensemble.tabular._table.writing import csv_lines, number_cells, text_cells
+from cheap_ensemble.cli._table.applying import NewRows, open_new_rows
+from cheap_ensemble.cli._table.names import quote
+from cheap_ensemble.cli._table.schema import Schema
+from cheap_ensemble.cli._table.writing import csv_lines, number_cells, text_cells
 
 _BOUNDS = ["i_o_low", "i_o_high", "i_m_low", "i_m_high"]
 _RANGE = ["observation_low", "observation_high"]
@@ -92,7 +92,7 @@ def _stream(
 
 
 def _check_range(calibration: Any, coverage: float) -> None:
-    from cheap_ensemble.head._calibration import half_widths
+    from cheap_ensemble.head import half_widths
 
     if calibration is None:
         raise ValueError(

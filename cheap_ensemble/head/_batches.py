@@ -6,11 +6,12 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 from torch.utils import data
+from torch.utils._pytree import tree_map
 
 from cheap_ensemble._checks import check_count
+from cheap_ensemble._torch import as_tensor
 from cheap_ensemble.head._diagnostics import IntervalWarning
 
 # Numbers in a default batch. A token or pixel swells far more inside a network than a feature.
@@ -67,14 +68,13 @@ def _is_array(value: Any) -> bool:
 
 def map_arrays(function: Callable[[Any], Any], batch: Any) -> Any:
     """Apply `function` to every tensor, array or frame in nested tuples, lists and mappings."""
-    if isinstance(batch, Tensor):
-        return function(batch)
-    if isinstance(batch, list | tuple):
-        items = [map_arrays(function, item) for item in batch]
-        return batch._make(items) if hasattr(batch, "_make") else type(batch)(items)
-    if isinstance(batch, Mapping):
-        return {key: map_arrays(function, value) for key, value in batch.items()}
-    return function(batch) if _is_array(batch) else batch
+
+    def visit(leaf: Any) -> Any:
+        if isinstance(leaf, Mapping):  # any kind, also those that torch takes for a leaf
+            return {key: map_arrays(function, value) for key, value in leaf.items()}
+        return function(leaf) if isinstance(leaf, Tensor) or _is_array(leaf) else leaf
+
+    return tree_map(visit, batch, is_leaf=lambda node: isinstance(node, Mapping))
 
 
 def arrays_in(batch: Any) -> list[Any]:
@@ -125,31 +125,3 @@ def _default_batch_size(arrays: list[Any]) -> int:
 
 def as_tensors(batch: Any) -> Any:
     return map_arrays(lambda array: as_tensor("X", array), batch)
-
-
-def as_tensor(name: str, values: Any) -> Tensor:
-    if isinstance(values, Tensor):
-        return values
-    array = np.asarray(values)
-    if np.ma.is_masked(values):
-        array = values.astype(np.float64).filled(np.nan)
-    if array.dtype.kind not in "biufc":
-        array = _objects_as_floats(name, values)
-    # The copy is writable, has positive strides and the machine's byte order, as torch needs.
-    return torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
-
-
-def _objects_as_floats(name: str, values: Any) -> np.ndarray:
-    """A frame that mixes booleans or nullable columns with numbers gives an array of objects."""
-    if hasattr(values, "iloc") and hasattr(values, "columns"):
-        other = [str(c) for c, dtype in values.dtypes.items() if dtype.kind not in "biuf"]
-        if other:
-            raise TypeError(f"{name} must hold numbers only, and the columns {other} do not")
-        return values.to_numpy(dtype=np.float64, na_value=np.nan)
-    array = np.asarray(values)
-    if array.dtype.kind != "O" or any(isinstance(item, str | bytes) for item in array.flat):
-        raise TypeError(f"{name} must hold numbers only, got values of type {array.dtype}")
-    try:
-        return array.astype(np.float64)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must hold numbers only: {error}") from None

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cheap_ensemble._checks import check_fraction
-from cheap_ensemble.stats._intervals import finite_array
+from cheap_ensemble.stats import finite_array
 
 _ROWS_AT_ONCE = 256
 

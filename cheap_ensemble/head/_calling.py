@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from cheap_ensemble._state_values import is_framework_class
+from cheap_ensemble._torch import is_framework_class
 from cheap_ensemble.head._batches import arrays_in, map_arrays
 
 _MAX_INTEGER_CHOICES = 16

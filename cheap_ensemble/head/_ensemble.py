@@ -9,17 +9,22 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
-from cheap_ensemble import store
-from cheap_ensemble._checks import check_fraction
-from cheap_ensemble._random_state import preserved_random_state
+from cheap_ensemble._checks import check_fraction, check_positive
+from cheap_ensemble._torch import (
+    at_least_single,
+    eval_mode,
+    move_unregistered,
+    preserved_random_state,
+)
 from cheap_ensemble.head._batches import Batches, as_tensors, batches_of
 from cheap_ensemble.head._diagnostics import IntervalWarning, count_improving
-from cheap_ensemble.head._groups import Groups, at_least_single
+from cheap_ensemble.head._groups import Groups
 from cheap_ensemble.head._links import check_link, check_outputs_suit
-from cheap_ensemble.head._members import checked_groups, eval_mode, member_name, move_unregistered
+from cheap_ensemble.head._members import checked_groups, member_name
 from cheap_ensemble.head._outputs import MemberOutputs, gather
 from cheap_ensemble.head._prediction import Prediction
-from cheap_ensemble.stats._critical import check_positive
+from cheap_ensemble.head._record import TrainingRecord
+from cheap_ensemble.store import read_ensemble, write_ensemble
 
 if TYPE_CHECKING:
     import lightning as L
@@ -63,7 +68,7 @@ class CheapEnsemble(nn.Module):
         first, *others = checked_groups(original, resamples)
         self.original: Any = nn.ModuleList(first)
         self.resamples: Any = nn.ModuleList(map(nn.ModuleList, others))
-        self._record: dict[str, Any] = {}
+        self._record = TrainingRecord()
 
     @classmethod
     def from_members(
@@ -87,7 +92,7 @@ class CheapEnsemble(nn.Module):
     @property
     def engine(self) -> str | None:
         """The engine that trained the members: "stacked", "sequential", or None if you did."""
-        return self._record.get("engine")
+        return self._record.engine
 
     def predict(
         self, X: Any, *, batch_size: int | None = None, link: str | None = None
@@ -118,7 +123,7 @@ class CheapEnsemble(nn.Module):
         with preserved_random_state(), eval_mode(members), torch.no_grad():
             outputs = gather(members, self._name, batches)
         prediction = Prediction(*self._by_group(outputs), scale=self.scale, link=link)
-        prediction._n_improving = count_improving(self._record.get("curves", []))
+        prediction._n_improving = count_improving(self._record.curves)
         return prediction
 
     def forward(self, x: Any) -> Any:
@@ -162,19 +167,19 @@ class CheapEnsemble(nn.Module):
             "scale": check_positive("scale", self.scale),
             "link": check_link(self.link),
             "confidence_level": check_fraction("confidence_level", self.confidence_level),
-            "record": self._record,
+            "record": self._record.to_json(),
         }
-        store.write(path, self._members(), description)
+        write_ensemble(path, self._members(), description)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], make_model: Callable[[], nn.Module]) -> Self:
         """Load a saved ensemble, in eval mode. `make_model` builds one member, as in training."""
-        members, saved = store.read(path, make_model)
+        members, saved = read_ensemble(path, make_model)
         first, size = saved["n_members"], saved["members_per_resample"]
         groups = [members[start : start + size] for start in range(first, len(members), size)]
         ensemble = cls(members[:first], groups, scale=saved["scale"], link=saved["link"])
         ensemble.confidence_level = saved["confidence_level"]
-        ensemble._record = saved["record"]
+        ensemble._record = TrainingRecord.from_json(saved["record"])
         return ensemble.eval()
 
     def _members(self) -> list[nn.Module]:

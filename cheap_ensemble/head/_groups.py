@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from cheap_ensemble._torch import all_finite, as_tensor, at_least_single
 from cheap_ensemble.head import _links
-from cheap_ensemble.head._batches import as_tensor
 from cheap_ensemble.head._diagnostics import Spread
 from cheap_ensemble.head._members import member_name
-from cheap_ensemble.head._outputs import all_finite
-from cheap_ensemble.stats._intervals import ConfidenceInterval, interval_from_means
+from cheap_ensemble.stats import ConfidenceInterval, interval_from_means
 
 
 class Groups(NamedTuple):
@@ -57,11 +56,6 @@ class Groups(NamedTuple):
             _links.member_influence(group, self.link) for group in (self.original, *self.resamples)
         ]
         return Spread(means - point, torch.cat(within), len(self.original), self.resamples.shape[1])
-
-
-def at_least_single(dtype: torch.dtype) -> torch.dtype:
-    """Half precision is too coarse for the small differences between members."""
-    return torch.promote_types(dtype, torch.float32)
 
 
 def checked_outputs(original: Any, resamples: Any, link: str) -> tuple[Tensor, Tensor]:

@@ -1,11 +1,11 @@
-"""The members as a collection: their names, their checks, their mode and their device."""
+"""The members as a collection: their names and their checks."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable
 from typing import Any
 
-import torch
-from torch import Tensor, nn
+from torch import nn
+
+from cheap_ensemble._torch import shared_parameters
 
 
 def member_name(index: int, n_members: int, members_per_resample: int) -> str:
@@ -47,45 +47,16 @@ def _group(name: str, value: Any) -> list[nn.Module]:
 
 
 def _check_independent(members: list[nn.Module], n_members: int, per_resample: int) -> None:
-    owners: dict[int, int] = {}
-    for index, member in enumerate(members):
-        trained = [(key, p) for key, p in member.named_parameters() if p.requires_grad]
-        for key, part in [("", member), *trained]:
-            owner = owners.setdefault(id(part), index)
-            if owner != index:
-                pair = " and ".join(member_name(i, n_members, per_resample) for i in (owner, index))
-                fault = (
-                    f"share the parameter {key!r} (if it was frozen, set requires_grad=False)"
-                    if key
-                    else "are the same object"
-                )
-                raise ValueError(f"{pair} {fault}: each member must be trained on its own")
-
-
-@contextmanager
-def eval_mode(members: Sequence[nn.Module]) -> Iterator[None]:
-    modes = [(layer, layer.training) for member in members for layer in member.modules()]
-    if not any(training for _, training in modes):
-        yield
-        return
-    try:
-        for member in members:
-            member.eval()
-        yield
-    finally:
-        # Parents come first, so a layer that was frozen in eval mode gets that mode back.
-        for layer, training in modes:
-            if layer.training != training:
-                layer.train(training)
-
-
-def move_unregistered(layer: nn.Module, convert: Callable[[Tensor], Tensor]) -> None:
-    """Finish what `.to()` leaves: plain tensor attributes, and Lightning's device and dtype."""
-    attributes = vars(layer)
-    for name, value in attributes.items():
-        if isinstance(value, Tensor):
-            attributes[name] = convert(value)
-    dtype, device = attributes.get("_dtype"), attributes.get("_device")
-    if isinstance(dtype, torch.dtype) and isinstance(device, torch.device):
-        sample = convert(torch.empty(0, dtype=dtype, device=device))
-        attributes.update(_dtype=sample.dtype, _device=sample.device)
+    places: dict[int, int] = {}
+    faults = [
+        (places.setdefault(id(m), i), i, "are the same object") for i, m in enumerate(members)
+    ]
+    faults += [
+        (first, later, f"share the parameter {name!r} (if it was frozen, set requires_grad=False)")
+        for first, later, name, parameter in shared_parameters(members)
+        if parameter.requires_grad
+    ]
+    for first, later, fault in faults:
+        if first != later:
+            pair = " and ".join(member_name(i, n_members, per_resample) for i in (first, later))
+            raise ValueError(f"{pair} {fault}: each member must be trained on its own")

@@ -1,11 +1,12 @@
 """Runs every member on batches and gathers the outputs."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from cheap_ensemble._torch import all_finite
 from cheap_ensemble.head._batches import Batches
 from cheap_ensemble.head._calling import Call, InputCopies, find_call
 from cheap_ensemble.head._stacked_mlp import StackedMLP, stack_if_plain
@@ -55,8 +56,8 @@ def gather(members: Sequence[nn.Module], name: Callable[[int], str], batches: Ba
     stack: StackedMLP | None = None
     for number, batch in enumerate(batches.stream):
         # The first batch goes through the members themselves, which shows that they accept it.
-        if number == 1:
-            stack = stack_if_plain(members)
+        if number == 1 and outputs_of.calls[0].method is members[0]:
+            stack = stack_if_plain(members, outputs_of.calls[0].inputs(batch))
         if stack and stack.accepts(inputs := outputs_of.calls[0].inputs(batch)):
             block = buffer.next_rows(len(inputs[0]))
             stack.write_outputs(inputs[0], block)
@@ -97,11 +98,6 @@ class _GrowingBuffer:
         return self.values[:, self.filled : end]
 
 
-def all_finite(tensor: Tensor) -> bool:
-    # A sum is far quicker than a mask, and only an overflow makes it raise a false alarm.
-    return bool(tensor.sum().isfinite()) or bool(tensor.isfinite().all())
-
-
 def _check_finite(
     outputs: Tensor, inputs: list[Tensor], start: int, name: Callable[[int], str]
 ) -> None:
@@ -130,3 +126,9 @@ def _describe(batch: Any) -> str:
     if isinstance(batch, dict):
         return f"a dict with the keys {list(batch)}, passed by name if they are forward's arguments"
     return f"a batch of type {type(batch).__name__}"
+
+
+def member_outputs(members: Sequence[nn.Module], batches: Iterable[Tensor], n_rows: int) -> Tensor:
+    """As `gather`, for members in eval mode and inputs that the library has made itself."""
+    with torch.no_grad():
+        return gather(members, "member {}".format, Batches(batches, n_rows, False))

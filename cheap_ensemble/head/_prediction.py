@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cheap_ensemble._checks import check_positive
+from cheap_ensemble._torch import as_tensor
 from cheap_ensemble.head import _links
-from cheap_ensemble.head._batches import as_tensor
 from cheap_ensemble.head._calibration import Calibration, half_widths
 from cheap_ensemble.head._diagnostics import (
     Spread,
@@ -21,10 +22,12 @@ from cheap_ensemble.head._diagnostics import (
 )
 from cheap_ensemble.head._frame import frame_of
 from cheap_ensemble.head._groups import Groups, checked_outputs
-from cheap_ensemble.stats import ConfidenceRegion
-from cheap_ensemble.stats._critical import check_positive
-from cheap_ensemble.stats._intervals import ConfidenceInterval, standard_error
-from cheap_ensemble.stats._region import region_from_means
+from cheap_ensemble.stats import (
+    ConfidenceInterval,
+    ConfidenceRegion,
+    region_from_means,
+    standard_error,
+)
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -3,18 +3,26 @@
 from cheap_ensemble.stats._bootstrap import cheap_bootstrap
 from cheap_ensemble.stats._critical import critical_value
 from cheap_ensemble.stats._edgeworth import Cumulants, coverage_coefficient
-from cheap_ensemble.stats._intervals import ConfidenceInterval, nested_interval
+from cheap_ensemble.stats._intervals import (
+    ConfidenceInterval,
+    finite_array,
+    interval_from_means,
+    nested_interval,
+    standard_error,
+)
 from cheap_ensemble.stats._nested import NestedBootstrapResult, nested_bootstrap
 from cheap_ensemble.stats._planner import HalfWidth, expected_half_width, resamples_for_inflation
-from cheap_ensemble.stats._region import ConfidenceRegion
+from cheap_ensemble.stats._region import ConfidenceRegion, region_from_means
 from cheap_ensemble.stats._result import CheapBootstrapResult
 from cheap_ensemble.stats._schemes import (
     Bootstrap,
     ByGroup,
     CircularBlocks,
     Resampling,
+    Rows,
     Stratified,
     Subsample,
+    check_for_noisy_runs,
 )
 from cheap_ensemble.stats._subsampling import (
     BagOfLittleBootstraps,

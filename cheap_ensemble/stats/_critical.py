@@ -2,13 +2,12 @@
 
 import math
 from functools import lru_cache
-from numbers import Real
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from cheap_ensemble._checks import check_choice, check_count, check_fraction
+from cheap_ensemble._checks import check_choice, check_count, check_fraction, check_positive
 
 METHODS = ("I_O", "I_M")
 ALTERNATIVES = ("two-sided", "less", "greater")
@@ -53,14 +52,6 @@ def check_method(method: str, n_resamples: int) -> int:
     if method == "I_M" and n_resamples < 2:
         raise ValueError("I_M needs at least 2 resamples, got n_resamples=1; I_O works with 1")
     return n_resamples
-
-
-def check_positive(name: str, value: object) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{name} must be a positive number, got {value!r}")
-    if not 0 < float(value) < math.inf:
-        raise ValueError(f"{name} must be positive and finite, got {value!r}")
-    return float(value)
 
 
 def upper_tail(confidence_level: float, alternative: str) -> float:

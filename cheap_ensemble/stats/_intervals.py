@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cheap_ensemble.stats._critical import check_method, check_positive, critical_value
+from cheap_ensemble._checks import check_positive
+from cheap_ensemble.stats._critical import check_method, critical_value
 
 
 class ConfidenceInterval(NamedTuple):

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from scipy import special
 
-from cheap_ensemble._checks import check_count
-from cheap_ensemble.stats._critical import check_positive, student_quantile, upper_tail
+from cheap_ensemble._checks import check_count, check_positive
+from cheap_ensemble.stats._critical import student_quantile, upper_tail
 
 _MOST_RESAMPLES = 10**7
 

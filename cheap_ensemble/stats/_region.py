@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
-from cheap_ensemble._checks import check_fraction
-from cheap_ensemble.stats._critical import check_positive
+from cheap_ensemble._checks import check_fraction, check_positive
 from cheap_ensemble.stats._intervals import finite_array
 
 

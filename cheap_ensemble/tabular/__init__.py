@@ -1,9 +1,10 @@
 """scikit-learn estimators that go from a table to predictions with intervals."""
 
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from cheap_ensemble._extras import needs_extra
+from cheap_ensemble._lazy import lazy_getattr
+from cheap_ensemble.tabular._limits import MAX_CATEGORIES, MAX_CLASSES, MAX_COLUMNS
 
 if TYPE_CHECKING:
     from cheap_ensemble.tabular._classifier import CheapEnsembleClassifier
@@ -13,14 +14,14 @@ if TYPE_CHECKING:
 __all__ = ["CheapEnsembleClassifier", "CheapEnsembleRegressor", "UnseenCategoryWarning"]
 
 # Loaded on first use, so that reading a table does not wait for torch.
-_HOMES = dict(zip(__all__, ("_classifier", "_regressor", "_encoding"), strict=True))
+_load = lazy_getattr(
+    __name__, dict(zip(("_classifier", "_regressor", "_encoding"), __all__, strict=True))
+)
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     with needs_extra("tabular"):
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        return _load(name)
 
 
 def __dir__() -> list[str]:

@@ -15,9 +15,8 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
-from cheap_ensemble.head import CheapEnsemble, IntervalWarning, Prediction
-from cheap_ensemble.stats import ByGroup, Resampling
-from cheap_ensemble.stats._schemes import check_for_noisy_runs
+from cheap_ensemble.head import CheapEnsemble, IntervalWarning, Prediction, member_outputs
+from cheap_ensemble.stats import ByGroup, Resampling, check_for_noisy_runs
 from cheap_ensemble.tabular import _saving
 from cheap_ensemble.tabular._encoding import Encoded, Encoder
 from cheap_ensemble.tabular._inputs import as_frame
@@ -107,7 +106,7 @@ class TabularEnsemble(BaseEstimator):
 
     def _training_frame(self, X: Any, y: Any) -> pd.DataFrame:
         frame = as_frame(X, min_rows=2)
-        # On a stand-in, so that a refit that fails leaves the fitted model whole.
+        # On a fresh estimator, so that a refit that fails leaves the fitted model whole.
         validate_data(type(self)(), X, y, skip_check_array=True)
         return frame
 
@@ -149,15 +148,10 @@ class TabularEnsemble(BaseEstimator):
 
     def _outputs(self, members: Sequence[torch.nn.Module], encoded: Encoded) -> Tensor:
         shape = self._architecture
-        outputs = torch.empty(len(members), len(encoded), shape.n_outputs, dtype=torch.float64)
         step = max(_NUMBERS_PER_BATCH // max(shape.n_inputs, *shape.hidden, shape.n_outputs), 64)
-        with torch.no_grad():
-            for start in range(0, len(encoded), step):
-                rows = slice(start, start + step)
-                inputs = torch.from_numpy(encoded.inputs(rows, np.float64))
-                for position, member in enumerate(members):
-                    outputs[position, rows] = member(inputs)
-        return outputs
+        blocks = (slice(start, start + step) for start in range(0, len(encoded), step))
+        batches = (torch.from_numpy(encoded.inputs(rows, np.float64)) for rows in blocks)
+        return member_outputs(members, batches, len(encoded))
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_ensemble")

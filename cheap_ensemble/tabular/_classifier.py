@@ -21,7 +21,7 @@ from cheap_ensemble.tabular._base import TabularEnsemble, check_targets, warn_if
 from cheap_ensemble.tabular._encoding import Encoder
 from cheap_ensemble.tabular._limits import MAX_CLASSES
 from cheap_ensemble.tabular._recipe import Architecture
-from cheap_ensemble.tabular._training import Task
+from cheap_ensemble.tabular._training import TrainingProblem
 
 
 class CheapEnsembleClassifier(ClassifierMixin, TabularEnsemble):
@@ -53,9 +53,9 @@ class CheapEnsembleClassifier(ClassifierMixin, TabularEnsemble):
         loss: Any = partial(_mean_cross_entropy, sizes=sizes)
         if len(sizes) == 1:
             loss, codes = F.cross_entropy, codes[:, 0]
-        task = Task(architecture, inputs, codes, loss, scheme, splitting)
+        problem = TrainingProblem(architecture, inputs, codes, loss, scheme, splitting)
 
-        self._adopt(encoder, architecture, *settings.train(task))
+        self._adopt(encoder, architecture, *settings.train(problem))
         self._note_features(X, frame)
         self._set_classes(classes)
         return self

@@ -26,7 +26,7 @@ class UnseenCategoryWarning(UserWarning):
 
 
 @dataclass(frozen=True)
-class NumberColumn:
+class NumberEncoding:
     position: int
     centre: float
     spread: float
@@ -34,7 +34,7 @@ class NumberColumn:
     marks_missing: bool
 
     @classmethod
-    def learn(cls, position: int, column: pd.Series) -> "NumberColumn":
+    def learn(cls, position: int, column: pd.Series) -> "NumberEncoding":
         times = holds_times(column)
         values = numbers_in(column, times)
         missing = np.isnan(values)
@@ -55,7 +55,7 @@ class NumberColumn:
 
 
 @dataclass(frozen=True)
-class CategoryColumn:
+class CategoryEncoding:
     """Each of the `common` labels has an input, and the `rare` share one. None means missing."""
 
     position: int
@@ -63,7 +63,7 @@ class CategoryColumn:
     rare: list[str | None]
 
     @classmethod
-    def learn(cls, position: int, column: pd.Series) -> "CategoryColumn":
+    def learn(cls, position: int, column: pd.Series) -> "CategoryEncoding":
         codes, labels = labels_in(column)
         if (count := len(labels) - (None in labels)) > MAX_CATEGORIES:
             raise ValueError(
@@ -132,17 +132,17 @@ class Encoded:
 
 @dataclass(frozen=True)
 class Encoder:
-    numbers: list[NumberColumn]
-    categories: list[CategoryColumn]
+    numbers: list[NumberEncoding]
+    categories: list[CategoryEncoding]
 
     @classmethod
     def learn(cls, frame: pd.DataFrame) -> "Encoder":
         encoder = cls([], [])
         for position, (_, column) in enumerate(frame.items()):
             if holds_numbers(column):
-                encoder.numbers.append(NumberColumn.learn(position, column))
+                encoder.numbers.append(NumberEncoding.learn(position, column))
             else:
-                encoder.categories.append(CategoryColumn.learn(position, column))
+                encoder.categories.append(CategoryEncoding.learn(position, column))
         if encoder.width > MAX_INPUTS:
             raise ValueError(
                 f"X's numbers and categories make {encoder.width:,} network inputs, and the limit "
@@ -153,8 +153,8 @@ class Encoder:
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Encoder":
         return cls(
-            [NumberColumn(**column) for column in saved["numbers"]],
-            [CategoryColumn(**column) for column in saved["categories"]],
+            [NumberEncoding(**column) for column in saved["numbers"]],
+            [CategoryEncoding(**column) for column in saved["categories"]],
         )
 
     @property

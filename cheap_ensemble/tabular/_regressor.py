@@ -17,7 +17,7 @@ from cheap_ensemble.stats import ConfidenceInterval, Resampling
 from cheap_ensemble.tabular._base import TabularEnsemble, check_targets, warn_if_misleading
 from cheap_ensemble.tabular._encoding import Encoded, Encoder
 from cheap_ensemble.tabular._recipe import Architecture
-from cheap_ensemble.tabular._training import Task
+from cheap_ensemble.tabular._training import TrainingProblem
 from cheap_ensemble.tabular._units import Floats, Units
 
 
@@ -114,9 +114,11 @@ class CheapEnsembleRegressor(RegressorMixin, TabularEnsemble):
         hidden = list(settings.hidden_layer_sizes)
         architecture = Architecture(encoder.width, len(encoder.numbers), hidden, len(units), True)
         inputs = encoder.encode(frame).inputs(slice(None), np.float32)
-        task = Task(architecture, inputs, standardized.astype("f"), F.mse_loss, scheme, scheme)
+        problem = TrainingProblem(
+            architecture, inputs, standardized.astype("f"), F.mse_loss, scheme, scheme
+        )
 
-        self._adopt(encoder, architecture, *settings.train(task))
+        self._adopt(encoder, architecture, *settings.train(problem))
         self._note_features(X, whole)
         self._units, self._flat = units, targets.ndim == 1
         self._calibration: Calibration | None = None

@@ -6,16 +6,16 @@ So it has the ensemble's checksums, and one manifest that is replaced in a singl
 import copy
 import json
 import os
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cheap_ensemble import store
-from cheap_ensemble.head import CheapEnsemble
+from cheap_ensemble.head import CheapEnsemble, TrainingRecord
 from cheap_ensemble.stats import Bootstrap, CircularBlocks, Resampling, Subsample
+from cheap_ensemble.store import read_manifest
 from cheap_ensemble.tabular._recipe import Architecture
 
 FORMAT_VERSION = 1
@@ -32,14 +32,14 @@ def write(
     header = {"format_version": FORMAT_VERSION, "kind": kind, "architecture": asdict(architecture)}
     plain = json.loads(json.dumps(header | description, default=_plain))
     single = copy.deepcopy(ensemble).float()  # as trained, so nothing is lost
-    single._record = ensemble._record | {"estimator": plain}
+    single._record = replace(ensemble._record, estimator=plain)
     single.save(path)
 
 
 def read(
     path: str | os.PathLike[str], kind: str
 ) -> tuple[CheapEnsemble, Architecture, dict[str, Any]]:
-    saved = store._read_manifest(Path(path))["record"].get("estimator")
+    saved = TrainingRecord.from_json(read_manifest(Path(path))["record"]).estimator
     if saved is None:
         raise ValueError(f"{path} holds an ensemble and no estimator: use CheapEnsemble.load")
     if saved["format_version"] > FORMAT_VERSION:
@@ -53,7 +53,7 @@ def read(
         )
     architecture = Architecture(**saved["architecture"])
     ensemble = CheapEnsemble.load(path, architecture.build)
-    del ensemble._record["estimator"]
+    ensemble._record = replace(ensemble._record, estimator=None)
     return ensemble, architecture, saved
 
 

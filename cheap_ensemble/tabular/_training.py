@@ -9,20 +9,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cheap_ensemble._checks import check_count, check_fraction
+from cheap_ensemble._checks import check_count, check_fraction, check_positive
 from cheap_ensemble.head import CheapEnsemble
 from cheap_ensemble.plan import MemberCounts
-from cheap_ensemble.stats import Resampling
-from cheap_ensemble.stats._critical import check_positive
-from cheap_ensemble.stats._schemes import Rows
+from cheap_ensemble.stats import Resampling, Rows
 from cheap_ensemble.tabular import _recipe
 from cheap_ensemble.tabular._stopping import EveryRow, choose_epochs, validation_splits
-from cheap_ensemble.training import EnsembleTrainer
-from cheap_ensemble.training._supervised import Loss
+from cheap_ensemble.training import EnsembleTrainer, Loss
 
 
 @dataclass(frozen=True)
-class Task:
+class TrainingProblem:
     architecture: _recipe.Architecture
     inputs: NDArray[np.float32]
     targets: NDArray
@@ -76,29 +73,29 @@ class Settings:
     def rng(self, stream: int) -> np.random.Generator:
         return np.random.default_rng([stream + 1, self.seed])
 
-    def train(self, task: Task) -> tuple[CheapEnsemble, int]:
+    def train(self, problem: TrainingProblem) -> tuple[CheapEnsemble, int]:
         """The ensemble, and the number of epochs for which its members trained."""
-        n_rows = len(task.inputs)
+        n_rows = len(problem.inputs)
         batch_size = self.batch_size or _recipe.default_batch_size(n_rows)
         steps_per_epoch = math.ceil(n_rows / batch_size)
         epochs = self.max_epochs or _recipe.default_max_epochs(steps_per_epoch)
         decay = self.weight_decay
         if decay is None:
-            decay = _recipe.default_weight_decay(task.architecture, n_rows)
+            decay = _recipe.default_weight_decay(problem.architecture, n_rows)
         optimizer = _recipe.Optimizer(self.learning_rate, float(decay))
         rng = self.rng(0)
 
         def pilots(kept: Rows, held: Rows, length: int) -> NDArray:
             seed = int(rng.integers(2**63))
             trained = self._trainer(1, 1, 1, EveryRow(), seed, length, progress=False).fit(
-                task.architecture.build,
-                task.rows(kept),
-                task.rows(held),
+                problem.architecture.build,
+                problem.rows(kept),
+                problem.rows(held),
                 batch_size=self.batch_size or _even(len(kept), batch_size),
-                loss=task.loss,
+                loss=problem.loss,
                 optimizer=optimizer,
             )
-            curves = [curve["val"] for curve in trained._record["curves"]]
+            curves = [curve["val"] for curve in trained._record.curves]
             if any(len(curve) < length for curve in curves):
                 raise ValueError(
                     "the loss on the held-out rows is not finite: lower learning_rate, or look "
@@ -107,14 +104,14 @@ class Settings:
             return np.mean(curves, axis=0)
 
         if self.early_stopping:
-            splits = validation_splits(task.splitting, n_rows, self.validation_fraction, rng)
+            splits = validation_splits(problem.splitting, n_rows, self.validation_fraction, rng)
             epochs = choose_epochs(pilots, splits, epochs, steps_per_epoch)
         counts = self.n_members, self.n_resamples, self.members_per_resample
-        ensemble = self._trainer(*counts, task.resampling, self.seed, epochs, self.progress).fit(
-            task.architecture.build,
-            (task.inputs, task.targets),
+        ensemble = self._trainer(*counts, problem.resampling, self.seed, epochs, self.progress).fit(
+            problem.architecture.build,
+            (problem.inputs, problem.targets),
             batch_size=batch_size,
-            loss=task.loss,
+            loss=problem.loss,
             optimizer=replace(optimizer, decay_epochs=epochs),
         )
         return ensemble, epochs

@@ -1,5 +1,28 @@
 """Training the members of a plan: the trainer, its two engines and its workers."""
 
+from cheap_ensemble.training._run import ENGINES, Run, open_run
 from cheap_ensemble.training._trainer import EnsembleTrainer
-
-__all__ = ["EnsembleTrainer"]
+from cheap_ensemble.training.data import (
+    Source,
+    dataset_settings,
+    dataset_settings_restored,
+    read_loader,
+    set_dataset_settings,
+)
+from cheap_ensemble.training.job import (
+    DivergenceError,
+    HostOnly,
+    Job,
+    LearningCurve,
+    Loss,
+    ModelFactory,
+    Recipe,
+    StackingError,
+    Standardized,
+    Trained,
+    build_complete,
+    read_factory,
+)
+from cheap_ensemble.training.preflight import MODULE_HOOKS, run_preflight
+from cheap_ensemble.training.resume import pack, unpack
+from cheap_ensemble.training.workers import LocalWorkers

@@ -1,61 +1,67 @@
 """Training a job's members: choosing the engine, handing out tasks, keeping what finishes."""
 
 import logging
-from collections.abc import Generator, Sequence
-from contextlib import closing
-from dataclasses import dataclass, field
-from typing import Any, cast
+import os
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing, contextmanager, nullcontext
+from typing import cast
 
+from torch import nn
 from tqdm.auto import tqdm
 
-from cheap_ensemble.head import CheapEnsemble
-from cheap_ensemble.plan import Member, Plan
-from cheap_ensemble.training._batches import Schedule
-from cheap_ensemble.training._job import Job, Trained
-from cheap_ensemble.training._run_dir import RunDir
-from cheap_ensemble.training._stacked import Stacking, rehearse
-from cheap_ensemble.training._stand_in import Unstackable
-from cheap_ensemble.training._tasks import Task, Workers
+from cheap_ensemble.head import CheapEnsemble, TrainingRecord
+from cheap_ensemble.plan import Member
+from cheap_ensemble.training.data import Schedule
+from cheap_ensemble.training.job import Job, StackingError, Trained
+from cheap_ensemble.training.preflight import Findings
+from cheap_ensemble.training.resume import RunDir, open_run_dir
+from cheap_ensemble.training.stacked import Stacking
+from cheap_ensemble.training.workers import Task, Workers
 
 ENGINES = ("auto", "stacked", "sequential")
 
 _log = logging.getLogger("cheap_ensemble")
 
 
-@dataclass
 class Run:
-    job: Job
-    workers: Workers
-    engine: str
-    progress: bool
-    run_dir: RunDir | None = None
-    trained: dict[Member, Trained] = field(default_factory=dict)
-    engine_used: str | None = None
-    _stacking: Stacking | None = None
+    """The trainer and the callback both train a checked job through this."""
 
-    def choose_engine(self) -> None:
-        if self.engine != "sequential":
-            try:
-                self._stacking = rehearse(self.job, self.workers.device)
-            except Unstackable as reason:
-                self._give_up_stacking(reason)
+    def __init__(self, findings: Findings, engine: str, run_dir: RunDir | None = None) -> None:
+        self.job, self.settings, stacking = findings
+        self.engine, self.run_dir = engine, run_dir
+        self.trained: dict[Member, Trained] = {}
+        self.engine_used: str | None = None
+        self._stacking = stacking if isinstance(stacking, Stacking) else None
+        if isinstance(stacking, StackingError):
+            self._give_up_stacking(stacking)
 
-    def train(self, members: Sequence[Member]) -> None:
+    def train(self, members: Sequence[Member], workers: Workers, progress: bool) -> None:
         """Train those of `members` that are not in `trained` or in the run's folder."""
         if self.run_dir is not None:
             for engine, stored in self.run_dir.finished(self.job):
                 self.engine_used = engine
                 self.trained = {entry.member: entry for entry in stored} | self.trained
-        with _Bar(self.job, members, self.progress) as bar:
+        with _ProgressBar(self.job, members, progress) as bar:
             try:
-                self._train(members, bar)
-            except Unstackable as reason:
+                self._train(members, workers, bar)
+            except StackingError as reason:
                 # Some things show only later: a branch in the tenth epoch, a ragged batch.
                 self._give_up_stacking(reason)
-                self._train(members, bar)
+                self._train(members, workers, bar)
 
-    def _train(self, members: Sequence[Member], bar: "_Bar") -> None:
-        stacking, workers = self._stacking, self.workers
+    def ensemble(self) -> CheapEnsemble:
+        plan = self.job.plan
+        entries = [self.trained[member] for member in plan.members()]
+        groups: list[list[nn.Module]] = [[] for _ in range(plan.n_resamples + 1)]
+        for entry in entries:
+            groups[entry.member.group].append(entry.model)
+        ensemble = CheapEnsemble(groups[0], groups[1:], scale=plan.resampling.scale(plan.n_rows))
+        curves = [entry.curve for entry in entries]
+        ensemble._record = TrainingRecord(self.engine_used, self.settings, curves)
+        return ensemble.eval()
+
+    def _train(self, members: Sequence[Member], workers: Workers, bar: "_ProgressBar") -> None:
+        stacking = self._stacking
         groups = [[member] for member in members]
         if stacking is not None and members:
             # Stacks are cut from all the members, so that a resumed run gets the same ones.
@@ -77,9 +83,9 @@ class Run:
                 self.trained.update((entry.member, entry) for entry in trained)
                 bar.finished(sum(member in self.trained for member in members))
 
-    def _give_up_stacking(self, reason: Unstackable) -> None:
+    def _give_up_stacking(self, reason: StackingError) -> None:
         if self.engine == "stacked":
-            raise ValueError(
+            raise StackingError(
                 f"engine='stacked' cannot reproduce this training: {reason}. "
                 "Use engine='auto' or 'sequential'"
             ) from reason.__cause__
@@ -87,22 +93,20 @@ class Run:
         self._stacking = None
 
 
-def assemble(
-    plan: Plan, trained: dict[Member, Trained], engine: str | None, settings: dict[str, Any] | None
-) -> CheapEnsemble:
-    entries = [trained[member] for member in plan.members()]
-    original, *resamples = (
-        [entry.model for entry in entries if entry.member.group == group]
-        for group in range(plan.n_resamples + 1)
-    )
-    scale = plan.resampling.scale(plan.n_rows)
-    ensemble = CheapEnsemble.from_members(original, resamples, scale=scale)
-    curves = [entry.curve for entry in entries]
-    ensemble._record = {"engine": engine, "settings": settings, "curves": curves}
-    return ensemble.eval()
+@contextmanager
+def open_run(
+    findings: Findings, engine: str, folder: str | os.PathLike[str] | None
+) -> Iterator[Run]:
+    """A run that holds the lock on its folder, if it has one."""
+    with (
+        nullcontext()
+        if folder is None
+        else open_run_dir(folder, findings.settings or {}) as run_dir
+    ):
+        yield Run(findings, engine, run_dir)
 
 
-class _Bar(tqdm):
+class _ProgressBar(tqdm):
     """One bar for the whole job, counted in member epochs."""
 
     def __init__(self, job: Job, members: Sequence[Member], shown: bool) -> None:

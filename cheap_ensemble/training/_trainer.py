@@ -2,8 +2,8 @@
 
 import gc
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -14,20 +14,22 @@ from lightning.pytorch.loggers import Logger
 from torch.utils.data import DataLoader
 
 from cheap_ensemble._checks import check_choice, check_count
+from cheap_ensemble._torch import global_state_restored, seed_globals
 from cheap_ensemble.head import CheapEnsemble
 from cheap_ensemble.plan import Member, MemberCounts, Plan
 from cheap_ensemble.stats import Resampling
-from cheap_ensemble.training._guest import as_guest, seed_globals
-from cheap_ensemble.training._identity import check_same_job, describe_job
-from cheap_ensemble.training._job import ModelFactory, Recipe, Trained
-from cheap_ensemble.training._prepare import FitOptions, prepare_job
-from cheap_ensemble.training._run import ENGINES, Run, assemble
-from cheap_ensemble.training._run_dir import open_run_dir
-from cheap_ensemble.training._stand_in import idle_trainer
-from cheap_ensemble.training._supervised import Loss, OptimizerFactory
-from cheap_ensemble.training._tasks import Workers
-from cheap_ensemble.training._workers.local import LocalWorkers
-from cheap_ensemble.training._workers.processes import ProcessWorkers
+from cheap_ensemble.training._run import ENGINES, open_run
+from cheap_ensemble.training.job import (
+    Loss,
+    ModelFactory,
+    OptimizerFactory,
+    Recipe,
+    Trained,
+    idle_trainer,
+)
+from cheap_ensemble.training.preflight import FitOptions, read_job, run_preflight
+from cheap_ensemble.training.resume import check_same_job
+from cheap_ensemble.training.workers import open_workers
 
 # Functions cannot be saved with an ensemble, but `extend` need not ask for them in this process.
 _FIT_OPTIONS: WeakKeyDictionary[CheapEnsemble, FitOptions] = WeakKeyDictionary()
@@ -153,7 +155,7 @@ class EnsembleTrainer:
         """
         if not isinstance(ensemble, CheapEnsemble):
             raise TypeError(f"ensemble must be a CheapEnsemble, got {type(ensemble).__name__}")
-        if not (settings := ensemble._record.get("settings")):
+        if not (settings := ensemble._record.settings):
             raise ValueError(
                 "ensemble was not trained by EnsembleTrainer, so it has no plan to extend"
             )
@@ -179,7 +181,7 @@ class EnsembleTrainer:
         counts: MemberCounts,
         start: CheapEnsemble | None,
     ) -> CheapEnsemble:
-        with as_guest(), ExitStack() as resources:
+        with global_state_restored(), ExitStack() as resources:
             lightning = self._lightning()
             recipe = replace(
                 self._recipe,
@@ -189,24 +191,20 @@ class EnsembleTrainer:
             for logger in recipe.loggers:
                 _ = logger.version  # fixes the number, before a member's folder would advance it
             seed_globals(counts.seed % 2**32)  # a datamodule may split its rows at random
-            job = prepare_job(make_model, data, options, recipe, counts.plan)
+            job, checks = read_job(make_model, data, options, recipe, counts)
             if job.datamodule is not None:
                 resources.callback(job.datamodule.teardown, "fit")
-            settings = describe_job(job)
-            trained = {}
+            device = None if self._engine == "sequential" else lightning.strategy.root_device
+            findings = run_preflight(job, data=checks, describe=True, stack_on=device)
             if start is not None:
                 problem = "extend needs the data, model and settings of the first fit"
-                check_same_job(start._record["settings"], settings, problem)
-                trained = _members_of(start, job.plan)
-            run_dir = None
-            if self._run_dir is not None:
-                run_dir = resources.enter_context(open_run_dir(self._run_dir, settings))
-            workers = resources.enter_context(self._workers(lightning))
-            run = Run(job, workers, self._engine, self._progress, run_dir, trained)
-            run.engine_used = start.engine if start is not None else None
-            run.choose_engine()
-            run.train(job.plan.members())
-            ensemble = assemble(job.plan, run.trained, run.engine_used, settings)
+                check_same_job(start._record.settings or {}, findings.settings or {}, problem)
+            run = resources.enter_context(open_run(findings, self._engine, self._run_dir))
+            if start is not None:
+                run.trained, run.engine_used = _members_of(start, job.plan), start.engine
+            with open_workers(lightning, self._ray, self._accelerator, self._devices) as workers:
+                run.train(job.plan.members(), workers, self._progress)
+            ensemble = run.ensemble()
         if run.engine_used == "sequential":
             gc.collect()  # finished Trainers sit in reference cycles
         _FIT_OPTIONS[ensemble] = options
@@ -221,20 +219,6 @@ class EnsembleTrainer:
             logger=self._logger or False,
         )
 
-    @contextmanager
-    def _workers(self, lightning: L.Trainer) -> Iterator[Workers]:
-        if self._ray:
-            from cheap_ensemble.training._workers.ray_cluster import ray_workers
-
-            check_choice("accelerator", self._accelerator, ("auto", "cpu", "gpu", "cuda"))
-            address = self._ray if isinstance(self._ray, str) else None
-            with ray_workers(address, self._accelerator, self._devices) as workers:
-                yield workers
-        elif lightning.num_devices > 1:
-            yield ProcessWorkers(lightning.strategy.parallel_devices)  # type: ignore[attr-defined]
-        else:
-            yield LocalWorkers(lightning.strategy.root_device)
-
 
 def _check_callbacks(callbacks: object) -> tuple[L.Callback, ...]:
     listed = tuple(callbacks) if isinstance(callbacks, list | tuple) else (callbacks,)
@@ -245,5 +229,5 @@ def _check_callbacks(callbacks: object) -> tuple[L.Callback, ...]:
 
 
 def _members_of(ensemble: CheapEnsemble, plan: Plan) -> dict[Member, Trained]:
-    entries = zip(plan.members(), ensemble._members(), ensemble._record["curves"], strict=False)
+    entries = zip(plan.members(), ensemble._members(), ensemble._record.curves, strict=False)
     return {entry[0]: Trained(*entry) for entry in entries}

@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import clone
 
-from cheap_ensemble._atomic import write_file
 from cheap_ensemble.head import IntervalWarning
 from cheap_ensemble.stats import Bootstrap, Subsample
+from cheap_ensemble.store._atomic import write_file
 from cheap_ensemble.tabular import (
     CheapEnsembleClassifier,
     CheapEnsembleRegressor,

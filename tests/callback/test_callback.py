@@ -374,7 +374,7 @@ def test_a_host_resumed_from_its_last_checkpoint_reuses_stored_members(tmp_path,
     lightning.fit(Regressor(), loader())
     lightning.save_checkpoint(tmp_path / "host.ckpt")
     monkeypatch.setattr(
-        "cheap_ensemble.training._tasks.train_stack", lambda *_: pytest.fail("again")
+        "cheap_ensemble.training.workers._tasks.train_stack", lambda *_: pytest.fail("again")
     )
     host_trainer(second).fit(Regressor(), loader(), ckpt_path=tmp_path / "host.ckpt")
     assert_same_members(first.ensemble, second.ensemble, tolerance=0)

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from cheap_ensemble.cli._table import table
 from cheap_ensemble.tabular import CheapEnsembleRegressor
-from cheap_ensemble.tabular._table import table
 
 COLUMNS = ["prediction", "i_o_low", "i_o_high", "i_m_low", "i_m_high"]
 SAVED = Path(__file__).parent / "saved"

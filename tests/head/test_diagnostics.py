@@ -5,6 +5,7 @@ import pytest
 from torch import nn
 
 from cheap_ensemble.head import CheapEnsemble, IntervalWarning, Prediction
+from cheap_ensemble.head._record import TrainingRecord
 
 
 def simulate(rng, data=1.0, seed=0.7, offset=0.0, sizes=(5, 5, 5), rows=40, ranks=(40, 40), **kw):
@@ -111,7 +112,7 @@ VANISHING = list(np.exp(-np.arange(50) / 5))
 )
 def test_predict_warns_when_members_were_still_improving(X, curve, warns):
     ensemble = CheapEnsemble.from_members([nn.Linear(3, 1)], [[nn.Linear(3, 1)]])
-    ensemble._record = {"curves": [curve, curve]}
+    ensemble._record = TrainingRecord(curves=[curve, curve])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         ensemble.predict(X)

@@ -226,7 +226,7 @@ def test_stacked_mlps_give_the_members_outputs(build, activation):
 
     ensemble = build(deep).eval()
     X = torch.randn(2500, 3, generator=torch.Generator().manual_seed(0))
-    assert stack_if_plain(ensemble._members()) is not None
+    assert stack_if_plain(ensemble._members(), [X]) is not None
     assert_outputs(ensemble.predict(X, batch_size=1000), ensemble, lambda member: member(X))
 
 

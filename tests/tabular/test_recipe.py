@@ -63,6 +63,13 @@ def test_the_best_epoch_is_the_middle_of_the_valley():
     ("n_rows", "batch_size", "max_epochs"),
     [(2, 1, 200), (100, 25, 200), (257, 52, 200), (8192, 512, 200), (10**6, 512, 8)],
 )
-def test_batches_are_even_and_large_tables_get_fewer_epochs(n_rows, batch_size, max_epochs):
+def test_large_tables_get_larger_batches_and_fewer_epochs(n_rows, batch_size, max_epochs):
     assert default_batch_size(n_rows) == batch_size
     assert default_max_epochs(-(-n_rows // batch_size)) == max_epochs
+
+
+def test_the_last_batch_lacks_fewer_rows_than_there_are_batches():
+    for n_rows in [*range(2, 3000), 8191, 8193, 20_000, 10**6 + 1]:
+        size = default_batch_size(n_rows)
+        n_batches = -(-n_rows // size)
+        assert 0 <= n_batches * size - n_rows < n_batches, n_rows

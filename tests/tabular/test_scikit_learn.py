@@ -50,7 +50,7 @@ def test_groups_reach_every_fit_of_a_grid_search(houses, quick, fits):
     with sklearn.config_context(enable_metadata_routing=True):
         search = GridSearchCV(CheapEnsembleRegressor(**quick), {"n_members": [1]}, cv=GroupKFold(2))
         search.fit(*houses, groups=groups)
-    schemes = [str(ensemble._record["settings"]) for *_, ensemble in fits]
+    schemes = [str(ensemble._record.settings) for *_, ensemble in fits]
     digests = [ByGroup(part).describe()["sha256"] for part in (groups[:80], groups[:80], groups)]
     assert all(digest in scheme for digest, scheme in zip(digests, schemes, strict=True))
 

@@ -76,7 +76,6 @@ def test_the_study_runs_and_resumes(pytestconfig, monkeypatch, capsys, fits):
 
 
 def test_laplace_gives_a_linear_models_textbook_standard_error(quick):
-    pytest.importorskip("laplace")
     rng = np.random.default_rng(0)
     X = rng.normal(size=(400, 1))
     y = 50 + 30 * X[:, 0] + rng.normal(0, 10, 400)

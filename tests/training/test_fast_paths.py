@@ -8,9 +8,9 @@ from torch import nn
 
 from cheap_ensemble import stats
 from cheap_ensemble.plan import MemberCounts
-from cheap_ensemble.training import _tasks
-from cheap_ensemble.training._stacked import sizing
-from cheap_ensemble.training._standardized import Standardized
+from cheap_ensemble.training.job._standardized import Standardized
+from cheap_ensemble.training.stacked import _sizing as sizing
+from cheap_ensemble.training.workers import _tasks
 from tests.training.models import (
     N_ROWS,
     LazyRows,
@@ -108,7 +108,7 @@ def test_same_members_whether_recognised_or_not(case, batch_size, stacks):
     )
     assert (stacks[0][0].perceptron is not None) == (case in PERCEPTRONS)
     assert_same_members(stacked, sequential)
-    for ours, theirs in zip(stacked._record["curves"], sequential._record["curves"], strict=True):
+    for ours, theirs in zip(stacked._record.curves, sequential._record.curves, strict=True):
         assert ours["train"] == pytest.approx(theirs["train"], rel=1e-4)
         assert ours["val"] == pytest.approx(theirs["val"], rel=1e-4)
 

@@ -12,14 +12,7 @@ from torch.utils.data import DataLoader, IterableDataset, TensorDataset, Weighte
 
 import cheap_ensemble as ce
 from cheap_ensemble import stats
-from tests.training.models import (
-    Regressor,
-    assert_same_members,
-    mlp,
-    predict,
-    table,
-    trainer,
-)
+from tests.training.models import Regressor, assert_same_members, mlp, predict, table, trainer
 
 X, y = table()
 ONE_MODEL = mlp()
@@ -132,7 +125,7 @@ def test_a_validation_pair_is_shaped_like_the_loaders_batches():
     flat = X.double().numpy(), y.double().numpy()[:, 0]
     ensemble = trainer(1, 1).fit(Regressor, DataLoader(TensorDataset(X, y), 16), flat)
     expected = F.mse_loss(ensemble.original[0](X), y).item()
-    assert ensemble._record["curves"][0]["val"][-1] == pytest.approx(expected, rel=1e-5)
+    assert ensemble._record.curves[0]["val"][-1] == pytest.approx(expected, rel=1e-5)
 
 
 @pytest.mark.filterwarnings("error:Using a target size")

@@ -15,6 +15,7 @@ from torch import nn, optim
 from torch.optim import lr_scheduler
 from torch.utils.data import DataLoader, TensorDataset
 
+from cheap_ensemble import StackingError
 from tests.training.models import (
     LazyRows,
     Regressor,
@@ -382,7 +383,7 @@ def test_both_engines_give_the_same_members(case):
     stacked, sequential = (fit(make_model, options, engine) for engine in ("auto", "sequential"))
     assert (stacked.engine, sequential.engine) == ("stacked", "sequential")
     assert_same_members(stacked, sequential, tolerance=1e-7)
-    for ours, theirs in zip(stacked._record["curves"], sequential._record["curves"], strict=True):
+    for ours, theirs in zip(stacked._record.curves, sequential._record.curves, strict=True):
         assert ours["train"] == pytest.approx(theirs["train"], rel=1e-5)
         assert ours["val"] == pytest.approx(theirs["val"], rel=1e-5)
 
@@ -395,7 +396,7 @@ def test_fallback_says_why_and_changes_nothing(case, caplog):
     assert reason in line and "\n" not in line
     assert automatic.engine == "sequential"
     assert_same_members(automatic, fit(make_model, options, "sequential"), tolerance=0)
-    with pytest.raises(ValueError, match=f"engine='stacked'.*{reason}"):
+    with pytest.raises(StackingError, match=f"engine='stacked'.*{reason}"):
         fit(make_model, options, "stacked")
 
 
@@ -455,7 +456,7 @@ def test_members_stop_on_their_own(make_model, options):
         for engine in ("stacked", "sequential")
     )
     assert_same_members(stacked, sequential)
-    curves = stacked._record["curves"]
+    curves = stacked._record.curves
     assert len({len(curve["val"]) for curve in curves}) > 1
     for member, curve in zip(members(stacked), curves, strict=True):
         assert curve["stopped_early"]

@@ -90,12 +90,17 @@ def test_the_plan_does_not_depend_on_the_ensembles_size(seed, n_rows, n_members,
 
 
 def test_the_derivation_of_rows_and_seeds_is_stable():
-    """Saved ensembles are extended from their seed."""
-    plan = MemberCounts(1, 1, None, None, seed=7).plan(9)
-    rng = np.random.default_rng(np.random.SeedSequence(7, spawn_key=(0, 1)))
-    assert np.array_equal(plan.rows(1), np.sort(rng.integers(9, size=9)))
-    expected = np.random.SeedSequence(7, spawn_key=(1, 1, 0)).generate_state(1)[0]
-    assert plan.seed_for(Stream.WEIGHTS, Member(1, 0)) == expected
+    """Saved ensembles are extended from their seed. These are format 1's values."""
+    plan, member = MemberCounts(1, 1, None, None, seed=7).plan(9), Member(1, 0)
+    assert plan.rows(1).tolist() == [0, 0, 1, 1, 2, 4, 5, 7, 7]
+    orders = [plan.shuffled(plan.rows(1), member, epoch).tolist() for epoch in (0, 1)]
+    assert orders == [[4, 7, 2, 5, 7, 0, 1, 1, 0], [1, 2, 5, 0, 7, 7, 1, 4, 0]]
+    uses = [
+        (Stream.WEIGHTS, member),
+        (Stream.NOISE, member, 2),
+        (Stream.AUGMENTATION, member, 2, 3),
+    ]
+    assert [plan.seed_for(*use) for use in uses] == [2702525740, 1582141199, 1514242076]
 
 
 def normalised():

@@ -16,7 +16,8 @@ from lightning.pytorch.callbacks import EarlyStopping
 from torch import nn
 
 import cheap_ensemble as ce
-from cheap_ensemble.training import _run_dir, _tasks
+from cheap_ensemble.training.resume import _run_dir
+from cheap_ensemble.training.workers import _tasks
 from tests.training.models import (
     LazyRows,
     Regressor,
@@ -49,7 +50,7 @@ def test_processes_killed_at_twenty_moments_end_as_an_unbroken_run(engine, child
 
     resumed, unbroken = (ce.CheapEnsemble.load(name, Noisy) for name in ("resumed", "unbroken"))
     assert_same_members(resumed, unbroken, tolerance=0)
-    assert resumed._record["curves"] == unbroken._record["curves"]
+    assert resumed._record.curves == unbroken._record.curves
     stored, stored_before_last_run = set(), set()
     for kind, names in map(json.loads, Path("log.jsonl").read_text().splitlines()):
         if kind == "start":

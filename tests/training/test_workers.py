@@ -14,7 +14,7 @@ import torch.nn.functional as F
 from torch import nn
 
 import cheap_ensemble as ce
-from cheap_ensemble.training._workers.ray_cluster import start_local_instance
+from cheap_ensemble.training.workers._ray import start_local_instance
 from tests.training.models import assert_same_members, table, trainer
 
 X, y = table()

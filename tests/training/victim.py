@@ -13,8 +13,9 @@ from pathlib import Path
 import torch
 from torch import nn
 
-from cheap_ensemble.training import _run_dir, _tasks
-from cheap_ensemble.training._stacked import sizing
+from cheap_ensemble.training.resume import _run_dir
+from cheap_ensemble.training.stacked import _sizing as sizing
+from cheap_ensemble.training.workers import _tasks
 from tests.training.models import Regressor, table, trainer
 
 
@@ -60,7 +61,7 @@ def run_until(engine, run_dir, name, last_event):
         real(self, engine, trained)
         note("stored", [entry.member for entry in trained])
 
-    sys.modules["cheap_ensemble.training._workers.local"].run_task = run_task
+    sys.modules["cheap_ensemble.training.workers._local"].run_task = run_task
     _run_dir.RunDir.store = store
     os.fsync = counted(os.fsync)
     torch.Tensor.backward = counted(torch.Tensor.backward)

@@ -1,0 +1,23 @@
+"""Small tools for tensors, modules and global state, which every stage may use."""
+
+from cheap_ensemble._torch._global_state import global_state_restored
+from cheap_ensemble._torch._modules import (
+    FRAMEWORKS,
+    build_late_layers,
+    check_is_factory,
+    eval_mode,
+    is_framework_class,
+    move_unregistered,
+    shared_parameters,
+)
+from cheap_ensemble._torch._perceptron import Layer, trace_perceptron
+from cheap_ensemble._torch._random_state import preserved_random_state, seed_globals
+from cheap_ensemble._torch._tensors import (
+    all_finite,
+    as_bytes,
+    as_tensor,
+    at_least_single,
+    cpu_copy,
+    is_out_of_memory,
+    storage_address,
+)

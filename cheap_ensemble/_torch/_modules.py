@@ -1,0 +1,80 @@
+"""Modules as users write them: their factories, modes, devices and late layers."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from cheap_ensemble._torch._tensors import storage_address
+
+FRAMEWORKS = {"torch", "lightning", "pytorch_lightning", "lightning_fabric", "torchmetrics"}
+
+
+def is_framework_class(cls: type) -> bool:
+    return cls.__module__.partition(".")[0] in FRAMEWORKS
+
+
+def check_is_factory(make_model: Any) -> None:
+    if isinstance(make_model, nn.Module):
+        name = type(make_model).__name__
+        raise TypeError(
+            f"make_model must be a function or class that builds a fresh model, got an instance of "
+            f"{name}. In place of the {name} instance, pass a factory such as lambda: {name}(...)"
+        )
+    if not callable(make_model):
+        raise TypeError(f"make_model must be a function that builds a model, got {make_model!r}")
+
+
+def shared_parameters(models: Sequence[nn.Module]) -> Iterator[tuple[int, int, str, nn.Parameter]]:
+    """(first holder, later holder, name, parameter) wherever two models hold the same memory."""
+    holders: dict[int, int] = {}
+    for index, model in enumerate(models):
+        for name, parameter in model.named_parameters():
+            address = parameter.data_ptr() if storage_address(parameter) else id(parameter)
+            if (first := holders.setdefault(address, index)) != index:
+                yield first, index, name, parameter
+
+
+def build_late_layers(module: Any, *, with_setup: bool = True) -> None:
+    """Run the hooks in which a LightningModule may build layers that `__init__` did not."""
+    if not hasattr(module, "configure_model"):
+        return
+    try:
+        if with_setup:
+            module.setup("fit")
+        module.configure_model()
+    except Exception:
+        # The hook needs a real Trainer. That matters only if the layers are its work.
+        if next(module.parameters(), None) is None:
+            raise
+
+
+@contextmanager
+def eval_mode(members: Sequence[nn.Module]) -> Iterator[None]:
+    modes = [(layer, layer.training) for member in members for layer in member.modules()]
+    if not any(training for _, training in modes):
+        yield
+        return
+    try:
+        for member in members:
+            member.eval()
+        yield
+    finally:
+        # Parents come first, so a layer that was frozen in eval mode gets that mode back.
+        for layer, training in modes:
+            if layer.training != training:
+                layer.train(training)
+
+
+def move_unregistered(layer: nn.Module, convert: Callable[[Tensor], Tensor]) -> None:
+    """Finish what `.to()` leaves: plain tensor attributes, and Lightning's device and dtype."""
+    attributes = vars(layer)
+    for name, value in attributes.items():
+        if isinstance(value, Tensor):
+            attributes[name] = convert(value)
+    dtype, device = attributes.get("_dtype"), attributes.get("_device")
+    if isinstance(dtype, torch.dtype) and isinstance(device, torch.device):
+        sample = convert(torch.empty(0, dtype=dtype, device=device))
+        attributes.update(_dtype=sample.dtype, _device=sample.device)

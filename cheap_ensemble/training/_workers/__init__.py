@@ -1,1 +1,0 @@
-"""The places where tasks run: this process, local processes, or Ray."""

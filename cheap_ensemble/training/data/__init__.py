@@ -1,0 +1,23 @@
+"""Reading what users pass as data, and each member's batches."""
+
+from cheap_ensemble.training.data._batches import (
+    BatchLoader,
+    MemberLoader,
+    Schedule,
+    check_every_member_has_batches,
+    fetch,
+)
+from cheap_ensemble.training.data._dataset_settings import (
+    dataset_settings,
+    dataset_settings_restored,
+    set_dataset_settings,
+)
+from cheap_ensemble.training.data._source import (
+    Source,
+    TensorBatches,
+    check_finite,
+    is_pair,
+    quickest_batches,
+    read_loader,
+    read_source,
+)

@@ -1,0 +1,185 @@
+"""Each member's batches in each epoch. Both engines read them from here."""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+import torch
+from torch.utils.data import DataLoader, Dataset, Subset
+
+from cheap_ensemble._torch import seed_globals
+from cheap_ensemble.plan import Member, Plan, Stream
+from cheap_ensemble.stats import Rows
+from cheap_ensemble.training.data._source import Source
+
+Request = tuple[Rows, int]
+"""A batch's indices in the data set, and the seed for its random augmentation."""
+
+
+class Schedule:
+    """The batches of members whose groups have the same number of rows."""
+
+    def __init__(self, plan: Plan, source: Source, members: Sequence[Member]) -> None:
+        self.plan, self.source = plan, source
+        groups = {member.group for member in members}
+        self.indices = {group: source.indices[plan.rows(group)] for group in groups}
+        self._layout, self.sizes = _cut(len(self.indices[members[0].group]), source)
+        if not self.sizes:
+            raise ValueError(
+                f"{members[0]} has no batches: drop_last=True and its resample has fewer rows "
+                f"than batch_size={source.batch_size}"
+            )
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    @property
+    def is_full_batch(self) -> bool:
+        return all(len(indices) == self.sizes[0] for indices in self.indices.values())
+
+    def order(self, member: Member, epoch: int) -> Rows:
+        """The data set's indices as the member visits them, to be cut into `sizes`."""
+        indices = self.indices[member.group]
+        if self.source.shuffle:
+            indices = self.plan.shuffled(indices, member, epoch)
+        return indices[self._layout]
+
+    def requests(self, members: Sequence[Member], epoch: int) -> Iterator[Request]:
+        """Step by step, one request for each member."""
+        orders = [self.order(member, epoch) for member in members]
+        start = 0
+        for step, size in enumerate(self.sizes):
+            for member, order in zip(members, orders, strict=True):
+                seed = self.plan.seed_for(Stream.AUGMENTATION, member, epoch, step)
+                yield order[start : start + size], seed
+            start += size
+
+
+def check_every_member_has_batches(plan: Plan, source: Source) -> None:
+    """With drop_last, a smaller resample may not fill one batch."""
+    if source.drop_last:
+        for group in range(plan.n_resamples + 1):
+            Schedule(plan, source, [Member(group, 0)])
+
+
+def _cut(n_rows: int, source: Source) -> tuple[Rows | slice, list[int]]:
+    """The positions that an epoch visits, and the batch sizes that they are cut into."""
+    size = source.batch_size
+    if source.shards == 1:
+        full, rest = divmod(n_rows, size)
+        sizes = [size] * full + ([rest] if rest and not source.drop_last else [])
+        return slice(sum(sizes)), sizes
+    shards = [np.arange(rank, n_rows, source.shards) for rank in range(source.shards)]
+    turns = zip_longest(*(np.split(shard, range(size, len(shard), size)) for shard in shards))
+    smallest = size if source.drop_last else 1
+    batches = [b for turn in turns for b in turn if b is not None and len(b) >= smallest]
+    return np.concatenate(batches) if batches else slice(0), [len(batch) for batch in batches]
+
+
+def fetch(source: Source, request: Request) -> Any:
+    """Load one batch. The seed makes augmentation the same on any engine and worker."""
+    indices, seed = request
+    if source.tensors is not None:
+        return [tensor[indices] for tensor in source.tensors]
+    seed_globals(seed)
+    dataset, keys = source.dataset, indices.tolist()
+    get_many = getattr(dataset, "__getitems__", None)
+    return source.collate_fn(get_many(keys) if get_many else [dataset[key] for key in keys])
+
+
+class BatchLoader:
+    """Loads requests in order, in worker processes if the user's DataLoader had them."""
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self._queue = _RequestSampler()
+        self._workers: DataLoader[Any] | None = None
+        if source.tensors is None and source.worker_options.get("num_workers"):
+            options = dict(source.worker_options)
+            options["worker_init_fn"] = _InitWorker(options["worker_init_fn"], source.dataset)
+            self._workers = DataLoader(
+                _BatchDataset(source),
+                batch_size=None,
+                sampler=self._queue,
+                collate_fn=_unchanged,
+                generator=torch.Generator(),
+                **options,
+            )
+
+    def load(self, requests: Iterator[Request], seed: int) -> Iterator[Any]:
+        if self._workers is None:
+            return (fetch(self._source, request) for request in requests)
+        self._queue.requests = list(requests)
+        assert self._workers.generator is not None
+        self._workers.generator.manual_seed(seed)
+        return iter(self._workers)
+
+
+class MemberLoader:
+    """One member's training loader, as Lightning sees it."""
+
+    def __init__(self, schedule: Schedule, member: Member, epoch: Callable[[], int]) -> None:
+        self._schedule, self._member, self._epoch = schedule, member, epoch
+        self._loader = BatchLoader(schedule.source)
+        # Modules read these from trainer.train_dataloader, to weight a prior for instance.
+        self.batch_size = schedule.source.batch_size
+        self.dataset = _ResampledDataset(
+            schedule.source.dataset, schedule.indices[member.group].tolist()
+        )
+
+    def __len__(self) -> int:
+        return len(self._schedule)
+
+    def __iter__(self) -> Iterator[Any]:
+        # A generator, so the epoch is read at the first batch: Lightning calls iter() early.
+        member, epoch = self._member, self._epoch()
+        seed = self._schedule.plan.seed_for(Stream.AUGMENTATION, member, epoch)
+        yield from self._loader.load(self._schedule.requests([member], epoch), seed)
+
+
+class _ResampledDataset(Subset[Any]):
+    """Lends the data set's own attributes, such as a set_epoch that a hook calls."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "dataset":  # not set yet, while being copied
+            raise AttributeError(name)
+        return getattr(self.dataset, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("dataset", "indices"):
+            super().__setattr__(name, value)
+        else:
+            setattr(self.dataset, name, value)
+
+
+class _RequestSampler:
+    def __init__(self) -> None:
+        self.requests: list[Request] = []
+
+    def __iter__(self) -> Iterator[Request]:
+        return iter(self.requests)
+
+
+class _BatchDataset(Dataset[Any]):
+    def __init__(self, source: Source) -> None:
+        self.source = source
+
+    def __getitem__(self, request: Request) -> Any:
+        return fetch(self.source, request)
+
+
+class _InitWorker:
+    """Shows the user's worker_init_fn their own data set in get_worker_info()."""
+
+    def __init__(self, init: Callable[[int], None] | None, dataset: Dataset[Any]) -> None:
+        self.init, self.dataset = init, dataset
+
+    def __call__(self, worker_id: int) -> None:
+        object.__setattr__(torch.utils.data.get_worker_info(), "dataset", self.dataset)
+        if self.init is not None:
+            self.init(worker_id)
+
+
+def _unchanged(batch: Any) -> Any:
+    return batch

@@ -1,0 +1,40 @@
+"""What a member is: its model, its recipe and its learning curve."""
+
+from cheap_ensemble.training.job._curve import (
+    DivergenceError,
+    LearningCurve,
+    pick_validation_loss,
+    returned_loss,
+)
+from cheap_ensemble.training.job._factory import build_complete, check_nothing_shared, read_factory
+from cheap_ensemble.training.job._job import Job, ModelFactory, Recipe, Tick, Trained, users_model
+from cheap_ensemble.training.job._member_outputs import (
+    HostOnly,
+    own_callbacks,
+    own_loggers,
+    own_model_callbacks,
+    own_root,
+)
+from cheap_ensemble.training.job._optimizers import Scheduled, read_optimizers
+from cheap_ensemble.training.job._python_state import (
+    attributes,
+    first_difference,
+    python_random_state,
+    shared_state,
+    summary,
+)
+from cheap_ensemble.training.job._standardized import Standardized, standardize
+from cheap_ensemble.training.job._supervised import (
+    Loss,
+    OptimizerFactory,
+    Supervised,
+    default_optimizer,
+    takes_class_labels,
+)
+from cheap_ensemble.training.job._trainer_stub import (
+    LenientTrainerStub,
+    Logged,
+    StackingError,
+    TrainerStub,
+    idle_trainer,
+)

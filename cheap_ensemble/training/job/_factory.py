@@ -1,0 +1,87 @@
+"""Making the user's factory give independent, complete models."""
+
+import copy
+from collections.abc import Iterator
+from typing import Any
+
+import lightning as L
+from torch import nn
+
+from cheap_ensemble._torch import build_late_layers, check_is_factory, shared_parameters
+from cheap_ensemble.plan import Member
+from cheap_ensemble.training.data import Schedule
+from cheap_ensemble.training.job._job import Job, ModelFactory
+from cheap_ensemble.training.job._trainer_stub import TrainerStub
+
+
+def check_is_model(model: object) -> None:
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"make_model must return an nn.Module, got {model!r}")
+    # Taken for a plain module, it would silently train on another loss.
+    if hasattr(model, "training_step") and not isinstance(model, L.LightningModule):
+        raise TypeError(
+            f"make_model returned a {type(model).__name__} that has a training_step but is no "
+            "lightning.LightningModule: import lightning, not pytorch_lightning, and do not wrap "
+            "the module in torch.compile"
+        )
+
+
+class IndependentFactory:
+    """The user's factory, with its own copy of each frozen part that the models would share.
+
+    Training changes even a frozen part: its mode, dtype, device and running statistics.
+    """
+
+    def __init__(self, make_model: ModelFactory, first: nn.Module, second: nn.Module) -> None:
+        others = {id(part) for _, part in _parts(second)}
+        shared: dict[str, Any] = {}
+        for name, part in _parts(first):
+            if id(part) in others and not any(name.startswith(f"{outer}.") for outer in shared):
+                shared[name] = part
+        self._make, self._shared = make_model, copy.deepcopy(shared)
+
+    def __call__(self) -> nn.Module:
+        model = self._make()
+        for path, part in copy.deepcopy(self._shared).items():
+            parent, _, name = path.rpartition(".")
+            setattr(model.get_submodule(parent), name, part)
+        return model
+
+
+def read_factory(make_model: ModelFactory) -> tuple[IndependentFactory, nn.Module, nn.Module]:
+    """The factory for members, and two of the user's models to look at but not to change."""
+    check_is_factory(make_model)
+    first, second = make_model(), make_model()
+    check_is_model(first)
+    if first is second:
+        raise ValueError("make_model returns the same object every time: it must build a new model")
+    check_nothing_shared(first, second)
+    return IndependentFactory(make_model, first, second), first, second
+
+
+def _parts(model: nn.Module) -> Iterator[tuple[str, Any]]:
+    yield from model.named_modules(remove_duplicate=False)
+    yield from model.named_parameters(remove_duplicate=False)
+    yield from model.named_buffers(remove_duplicate=False)
+
+
+def check_nothing_shared(first: nn.Module, second: nn.Module) -> None:
+    for *_, name, parameter in shared_parameters([first, second]):
+        if parameter.requires_grad:
+            raise ValueError(
+                f"make_model returns models that share {name.removeprefix('network.')!r}: it must "
+                "build or copy.deepcopy each part anew, not use the same object every time"
+            )
+
+
+def build_complete(job: Job, member: Member) -> L.LightningModule:
+    """The member before training, with the layers that its hooks add."""
+    module = job.build(member)
+    kind, base = type(module), L.LightningModule
+    if kind.setup is not base.setup or kind.configure_model is not base.configure_model:
+        stub = TrainerStub(module, job, len(Schedule(job.plan, job.source, [Member(0, 0)])))
+        try:
+            build_late_layers(module)
+        finally:
+            stub.leave()
+    return module

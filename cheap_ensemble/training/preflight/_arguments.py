@@ -1,0 +1,111 @@
+"""From what the user passed to `fit`, to a job."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import lightning as L
+import torch
+import torch.nn.functional as F
+from lightning.pytorch.utilities.model_helpers import is_overridden
+from torch import nn
+from torch.utils.data import DataLoader
+
+from cheap_ensemble._checks import check_count
+from cheap_ensemble._torch import check_is_factory, seed_globals
+from cheap_ensemble.plan import MemberCounts
+from cheap_ensemble.training.data import Source, TensorBatches, is_pair, read_source
+from cheap_ensemble.training.job import (
+    Job,
+    Loss,
+    ModelFactory,
+    OptimizerFactory,
+    Recipe,
+    default_optimizer,
+    idle_trainer,
+    read_factory,
+)
+from cheap_ensemble.training.preflight._preflight import DataChecks
+
+
+class FitOptions(NamedTuple):
+    val_data: Any
+    batch_size: int | None
+    loss: Loss | None
+    optimizer: OptimizerFactory | None
+
+
+def read_job(
+    make_model: ModelFactory, data: Any, options: FitOptions, recipe: Recipe, counts: MemberCounts
+) -> tuple[Job, DataChecks]:
+    val_data, batch_size = options.val_data, options.batch_size
+    check_is_factory(make_model)
+    if batch_size is not None:
+        check_count("batch_size", batch_size)
+    datamodule = data if isinstance(data, L.LightningDataModule) else None
+    if datamodule is not None:
+        data, own_validation = _open_datamodule(datamodule, recipe)
+        val_data = own_validation if val_data is None else val_data
+    source = read_source("data", data, batch_size)
+    plan = counts.plan(len(source))
+    seed_globals(0)
+    factory, model, _ = read_factory(make_model)
+    if recipe.patience is not None:
+        _check_can_validate(model, val_data, recipe.patience)
+    validation = _read_validation(val_data, source)
+    job = Job(factory, plan, source, recipe, validation, datamodule, _objective(model, options))
+    return job, DataChecks(is_pair(data), is_pair(val_data))
+
+
+def _open_datamodule(datamodule: L.LightningDataModule, recipe: Recipe) -> tuple[Any, Any]:
+    """Its hooks may ask their trainer about the world, which for a member is one process."""
+    attached = datamodule.trainer
+    datamodule.trainer = idle_trainer(accelerator="cpu", devices=1, max_epochs=recipe.max_epochs)
+    try:
+        datamodule.prepare_data()
+        datamodule.setup("fit")
+        validates = is_overridden("val_dataloader", datamodule)
+        return datamodule.train_dataloader(), datamodule.val_dataloader() if validates else None
+    finally:
+        datamodule.trainer = attached
+
+
+def _read_validation(val_data: Any, training: Source) -> Any:
+    if isinstance(val_data, list | tuple) and all(isinstance(v, DataLoader) for v in val_data):
+        return list(val_data) if len(val_data) > 1 else next(iter(val_data), None)
+    if val_data is None or isinstance(val_data, DataLoader):
+        return val_data
+    source = replace(read_source("val_data", val_data, training.batch_size), shuffle=False)
+    if source.tensors is not None:
+        return TensorBatches(source)
+    return DataLoader(val_data, training.batch_size, collate_fn=training.collate_fn)
+
+
+def _check_can_validate(model: nn.Module, val_data: Any, patience: int) -> None:
+    is_lightning = isinstance(model, L.LightningModule)
+    if val_data is None and not (is_lightning and is_overridden("val_dataloader", model)):
+        raise ValueError(f"patience={patience} needs val_data to stop on, got val_data=None")
+    if is_lightning and not is_overridden("validation_step", model):
+        raise ValueError(f"patience={patience} needs a validation_step in {type(model).__name__}")
+
+
+def _objective(model: nn.Module, options: FitOptions) -> tuple[Loss, OptimizerFactory] | None:
+    given = {"loss": options.loss, "optimizer": options.optimizer}
+    for name, value in given.items():
+        if value is not None and isinstance(model, L.LightningModule):
+            raise ValueError(
+                f"{name}={value!r} would be ignored: {type(model).__name__} is a LightningModule, "
+                "which brings its own"
+            )
+    if isinstance(model, L.LightningModule):
+        return None
+    if isinstance(options.optimizer, torch.optim.Optimizer) or not callable(
+        optimizer := options.optimizer or default_optimizer
+    ):
+        raise TypeError(
+            "optimizer must be a function such as lambda params: torch.optim.Adam(params, 1e-3), "
+            f"got {type(options.optimizer).__name__}"
+        )
+    loss = F.mse_loss if options.loss is None else options.loss
+    if isinstance(loss, type) or not callable(loss):
+        raise TypeError(f"loss must be a function of (output, target), got {loss!r}")
+    return loss, optimizer

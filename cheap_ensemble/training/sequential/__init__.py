@@ -1,0 +1,3 @@
+"""The engine that defines a member: one Lightning fit for each."""
+
+from cheap_ensemble.training.sequential._fit import train_member
