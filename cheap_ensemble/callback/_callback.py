@@ -18,6 +18,7 @@ from torch import nn
 from cheap_ensemble._checks import check_choice
 from cheap_ensemble._torch import all_finite, check_is_factory, global_state_restored
 from cheap_ensemble.callback import _host
+from cheap_ensemble.callback._predicting import PredictionHooks
 from cheap_ensemble.callback._ranks import EnsembleFile, train_on_all_ranks
 from cheap_ensemble.callback._rebuild import HostFactory, from_hyperparameters
 from cheap_ensemble.callback._widths import mean_widths
@@ -45,7 +46,7 @@ from cheap_ensemble.training import (
 _HOST = Member(0, 0)
 
 
-class CheapBootstrapCallback(L.Callback, HostOnly):
+class CheapBootstrapCallback(PredictionHooks, HostOnly):
     """When the host's fit ends, trains the other members with the host's data and recipe.
 
     The host is the first original member. The result is `ensemble`. After `Trainer.predict` on the
@@ -163,41 +164,12 @@ class CheapBootstrapCallback(L.Callback, HostOnly):
             if trainer.is_global_zero:
                 self._publish(trainer, self._ensemble)
 
-    def on_predict_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        self.prediction = self._batches = None
-        if isinstance(getattr(pl_module, "ensemble", None), CheapEnsemble):
-            return  # `as_lightning()` returns its own intervals
+    def _ensemble_to_predict(self, host: L.LightningModule) -> CheapEnsemble | None:
         if self.ensemble is None and self._save_dir and Path(self._save_dir, MANIFEST).exists():
             with global_state_restored():
-                factory = self._make_model or from_hyperparameters(pl_module)
+                factory = self._make_model or from_hyperparameters(host)
                 self._ensemble = CheapEnsemble.load(self._save_dir, factory)
-        if self._ensemble is not None:
-            self._ensemble.to(pl_module.device)
-            self._batches = [[] for _ in trainer.num_predict_batches]
-
-    def on_predict_batch_end(
-        self,
-        trainer: L.Trainer,
-        pl_module: L.LightningModule,
-        outputs: Any,
-        batch: Any,
-        batch_idx: int,
-        dataloader_idx: int = 0,
-    ) -> None:
-        if self._batches is not None and self._ensemble is not None:
-            try:
-                self._batches[dataloader_idx].append(self._ensemble._predict_batch(batch))
-            except Exception as error:  # the host's own predictions must not be lost to this
-                self._batches = None
-                warnings.warn(f"No intervals for this predict: {error}", stacklevel=2)
-
-    def on_predict_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        if self._batches:
-            joined = [Prediction.cat(parts) for parts in self._batches if parts]
-            self.prediction = joined[0] if len(joined) == 1 else joined
-        self._batches = None
-        if self._ensemble is not None:
-            self._ensemble.cpu()
+        return self._ensemble
 
     def _checked_job(self, trainer: L.Trainer, host: L.LightningModule) -> Job:
         source = _host.read_training_data(trainer)
