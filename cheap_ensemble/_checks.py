@@ -4,6 +4,9 @@ import math
 from collections.abc import Collection
 from numbers import Integral, Real
 
+MAX_NETWORKS = 100_000
+"""The largest ensemble. Far above real use, it stops a slip of the keys before memory fills."""
+
 
 def check_count(name: str, value: object, minimum: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral):
@@ -11,6 +14,16 @@ def check_count(name: str, value: object, minimum: int = 1) -> int:
     if int(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {value!r}")
     return int(value)
+
+
+def check_network_count(n_members: int, n_resamples: int, members_per_resample: int) -> None:
+    total = n_members + n_resamples * members_per_resample
+    if total > MAX_NETWORKS:
+        raise ValueError(
+            f"an ensemble may have at most {MAX_NETWORKS:,} networks, but n_members={n_members}, "
+            f"n_resamples={n_resamples} and members_per_resample={members_per_resample} "
+            f"make {total:,}"
+        )
 
 
 def check_fraction(name: str, value: object) -> float:

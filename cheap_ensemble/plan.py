@@ -5,16 +5,19 @@ So B = 3 is the start of B = 5, and any subset of the members can be trained any
 Saved ensembles are extended from their seed, so the derivation must never change.
 """
 
+import math
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
-from cheap_ensemble._checks import check_count
-from cheap_ensemble.stats import Resampling, Rows, check_for_noisy_runs
+from cheap_ensemble._checks import check_count, check_network_count
+from cheap_ensemble.stats import Resampling, Rows, Spending, Subsample, check_for_noisy_runs, spend
 
 __all__: list[str] = []
+
+_DEFAULT_COUNT = 5
 
 
 class Stream(IntEnum):
@@ -52,6 +55,8 @@ class Plan:
     n_resamples: int
     members_per_resample: int
     resampling: Resampling
+    budget: float | None = None
+    """The cost in fits that chose the counts and the scheme, if the user gave one."""
 
     def members(self) -> list[Member]:
         """Every member, the original ones first."""
@@ -64,6 +69,14 @@ class Plan:
             return np.arange(self.n_rows, dtype=np.int64)
         rng = np.random.default_rng(self._sequence(Stream.RESAMPLE, group))
         return np.sort(self.resampling.draw(self.n_rows, rng))
+
+    def share(self, group: int) -> float:
+        """What one of the group's members may cost, in fits: 1 unless there is a budget."""
+        return 1.0 if self.budget is None else len(self.rows(group)) / self.n_rows
+
+    def shortened(self, steps: int, group: int) -> int:
+        """The group's share of a number of steps or batches. -1, for no limit, stays -1."""
+        return steps if steps <= 0 else math.ceil(steps * self.share(group) * (1 - 1e-14))
 
     def shuffled(self, rows: Rows, member: Member, epoch: int) -> Rows:
         return np.random.default_rng(self._sequence(Stream.ORDER, *member, epoch)).permutation(rows)
@@ -85,6 +98,34 @@ class MemberCounts:
     members_per_resample: int | None
     resampling: Resampling | None
     seed: int
+    budget: float | None = None
+
+    @classmethod
+    def from_arguments(
+        cls,
+        n_members: int | None,
+        n_resamples: int | None,
+        members_per_resample: int | None,
+        resampling: Resampling | None,
+        seed: int,
+        budget: float | None,
+    ) -> "MemberCounts":
+        """Read the user's arguments, in which None stands for a count that was not given."""
+        if budget is None:
+            n_members = _DEFAULT_COUNT if n_members is None else n_members
+            n_resamples = _DEFAULT_COUNT if n_resamples is None else n_resamples
+            return cls(n_members, n_resamples, members_per_resample, resampling, seed)
+        counts = {
+            "n_members": n_members,
+            "n_resamples": n_resamples,
+            "members_per_resample": members_per_resample,
+        }
+        if given := [f"{name}={count!r}" for name, count in counts.items() if count is not None]:
+            raise ValueError(
+                f"budget={budget!r} chooses the numbers of networks, so it cannot go with "
+                f"{' and '.join(given)}: pass the budget or the counts"
+            )
+        return cls(*spend(budget, resampling), seed, float(budget))
 
     def __post_init__(self) -> None:
         self.n_members = check_count("n_members", self.n_members)
@@ -94,10 +135,23 @@ class MemberCounts:
             self.members_per_resample = check_count(
                 "members_per_resample", self.members_per_resample
             )
+        check_network_count(self.n_members, self.n_resamples, self._per_resample)
+
+    @property
+    def _per_resample(self) -> int:
+        return self.members_per_resample or self.n_members
+
+    def budget_choice(self) -> str | None:
+        """A sentence that says what the budget picked, or None without a budget."""
+        if self.budget is None:
+            return None
+        assert isinstance(self.resampling, Subsample)
+        spending = Spending(self.n_members, self.n_resamples, self._per_resample, self.resampling)
+        return f"budget={self.budget:g} trains {spending}"
 
     def plan(self, n_rows: int) -> Plan:
         if n_rows < 2:
             raise ValueError(f"data must have at least 2 rows to be resampled, got {n_rows}")
-        per_resample = self.members_per_resample or self.n_members
         resampling = check_for_noisy_runs(self.resampling, n_rows)
-        return Plan(self.seed, n_rows, self.n_members, self.n_resamples, per_resample, resampling)
+        counts = self.n_members, self.n_resamples, self._per_resample
+        return Plan(self.seed, n_rows, *counts, resampling, self.budget)

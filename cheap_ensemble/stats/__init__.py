@@ -1,6 +1,7 @@
 """The Cheap Bootstrap (Lam, arXiv:2202.00090), without torch."""
 
 from cheap_ensemble.stats._bootstrap import cheap_bootstrap
+from cheap_ensemble.stats._budget import Spending, spend
 from cheap_ensemble.stats._critical import critical_value
 from cheap_ensemble.stats._edgeworth import Cumulants, coverage_coefficient
 from cheap_ensemble.stats._intervals import (
@@ -15,6 +16,7 @@ from cheap_ensemble.stats._planner import HalfWidth, expected_half_width, resamp
 from cheap_ensemble.stats._region import ConfidenceRegion, region_from_means
 from cheap_ensemble.stats._result import CheapBootstrapResult
 from cheap_ensemble.stats._schemes import (
+    SMALLEST_NOISY_FRACTION,
     Bootstrap,
     ByGroup,
     CircularBlocks,

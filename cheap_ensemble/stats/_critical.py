@@ -1,7 +1,12 @@
-"""Critical values of I_O and I_M (Lam 2022, sections 4.1 and 4.2)."""
+"""Critical values of I_O and I_M (Lam 2022, sections 4.1 and 4.2).
+
+A `scale` below 1 is our extension. It takes computation noise to be as large on a subsample as on
+the data, so that the factor on S shrinks that noise when it should not, and q makes up for it.
+"""
 
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,12 +23,20 @@ _WEIGHTS = 1 / np.cosh(_NODES) / np.sum(1 / np.cosh(_NODES))
 _COSECANT_SQUARED = 1 + np.exp(-2 * _NODES)
 
 
+class _Design(NamedTuple):
+    n_resamples: int
+    rho: float
+    scale: float
+
+
 def critical_value(
     method: str,
     n_resamples: int,
     confidence_level: float = 0.95,
     rho: float = 1.0,
     alternative: str = "two-sided",
+    *,
+    scale: float = 1.0,
 ) -> float:
     """The factor q of the interval `point ± q·S`, or of a one-sided bound.
 
@@ -32,18 +45,29 @@ def critical_value(
 
     Args:
         method: "I_O" (at least 1 resample) or "I_M" (at least 2).
-        n_resamples: B.
+        n_resamples: how many resamples S comes from (B in the paper).
         confidence_level: strictly between 0 and 1.
         rho: sqrt(R0 / R), for R0 runs on the data and R on each resample.
         alternative: "two-sided", "less" (an upper bound) or "greater" (a lower bound).
+        scale: the resampling scheme's factor, which S already includes. It is below 1 for
+            subsamples of under half the data, and q may then be larger. From 1 up, q is the
+            paper's.
+
+    Returns:
+        q, computed by quadrature and so free of simulation noise.
+
+    Raises:
+        TypeError: if a count or a number has another type.
+        ValueError: if an argument is out of range, or I_M has only one resample.
     """
     n_resamples = check_method(method, n_resamples)
     tail = upper_tail(confidence_level, alternative)
     rho = check_positive("rho", rho)
+    scale = min(check_positive("scale", scale), 1.0)
     if method == "I_M":
         student = student_quantile(n_resamples - 1, tail)
-        return max(student, student / rho)
-    return _worst_case_quantile(n_resamples, tail, rho)
+        return max(student, student / (scale * rho))
+    return _worst_case_quantile(_Design(n_resamples, rho, scale), tail)
 
 
 def check_method(method: str, n_resamples: int) -> int:
@@ -68,55 +92,56 @@ def student_quantile(degrees: int, tail: float) -> float:
 
 
 @lru_cache(maxsize=1024)
-def _worst_case_quantile(n_resamples: int, tail: float, rho: float) -> float:
+def _worst_case_quantile(design: _Design, tail: float) -> float:
     """q_O: alternate between the worst θ for this q and the quantile for that θ."""
     if tail == 0.5:
         return 0.0
     # The law is symmetric: its largest negative quantile is minus its smallest positive one.
     sign = 1 if tail < 0.5 else -1
     outside = 2 * min(tail, 1 - tail)
-    size = student_quantile(n_resamples, outside / 2)  # the limit as θ grows
+    size = student_quantile(design.n_resamples, outside / 2)  # the limit as θ grows
     for _ in range(20):
-        theta = _worst_theta(size, sign, n_resamples, rho)
-        candidate = _size_with_outside_mass(outside, theta, n_resamples, rho, start=size)
+        theta = _worst_theta(size, sign, design)
+        candidate = _size_with_outside_mass(outside, theta, design, start=size)
         if sign * (candidate - size) <= 1e-9 * size:
             break
         size = candidate
     return sign * size
 
 
-def _worst_theta(size: float, sign: int, n_resamples: int, rho: float) -> float:
-    thetas = np.append(0, np.geomspace(1e-2 * min(rho, 1), 1e4 * max(rho, 1), 80))
+def _worst_theta(size: float, sign: int, design: _Design) -> float:
+    _, rho, scale = design
+    thetas = np.append(0, np.geomspace(1e-2 * scale * min(rho, 1), 1e4 * max(rho, 1), 80))
     for _ in range(4):
-        best = int(np.argmax(sign * _outside_mass(size, thetas, n_resamples, rho)))
+        best = int(np.argmax(sign * _outside_mass(size, thetas, design)))
         worst = thetas[best]
         thetas = np.linspace(thetas[max(best - 1, 0)], thetas[min(best + 1, len(thetas) - 1)], 17)
     return float(worst)
 
 
-def _size_with_outside_mass(
-    outside: float, theta: float, n_resamples: int, rho: float, start: float
-) -> float:
+def _size_with_outside_mass(outside: float, theta: float, design: _Design, start: float) -> float:
     # Plain bisection, because importing scipy.optimize takes longer than the whole search.
     low, high = math.log(start) - 30, math.log(start) + 30
     for _ in range(45):
         middle = (low + high) / 2
-        if _outside_mass(math.exp(middle), np.array([theta]), n_resamples, rho)[0] > outside:
+        if _outside_mass(math.exp(middle), np.array([theta]), design)[0] > outside:
             low = middle
         else:
             high = middle
     return math.exp(high)
 
 
-def _outside_mass(size: float, thetas: NDArray, n_resamples: int, rho: float) -> NDArray:
-    """P(|T| > size) for each θ, where T = N / sqrt(c·Y + W²).
+def _outside_mass(size: float, thetas: NDArray, design: _Design) -> NDArray:
+    """P(|T| > size) for each θ, where T = N / (scale·sqrt(c·Y + W²)).
 
-    N = θ·V1 + V2 and W = sqrt(c)·V3 - V2 are correlated normals, so N² - size²·W² has the law of
-    a·Z1² - b·Z2². Craig's formula, P(Z² > x) = (2/π) ∫ exp(-x / (2 sin² φ)) dφ over (0, π/2),
-    then turns the expectations over Z2 and Y into moment generating functions.
+    N = θ·V1 + V2 and W = sqrt(c)·V3 - V2 are correlated normals, so N² - (size·scale·W)² has the
+    law of a·Z1² - b·Z2². Craig's formula, P(Z² > x) = (2/π) ∫ exp(-x / (2 sin² φ)) dφ over
+    (0, π/2), then turns the expectations over Z2 and Y into moment generating functions.
     """
+    n_resamples, rho, scale = design
+    size *= scale
     theta2 = thetas[:, None] ** 2
-    c = (theta2 + rho**2) / n_resamples
+    c = (theta2 / scale**2 + rho**2) / n_resamples
     difference = theta2 + 1 - size**2 * (c + 1)  # a - b
     product = size**2 * (theta2 * (c + 1) + c)  # a·b
     larger = (np.sqrt(difference**2 + 4 * product) + np.abs(difference)) / 2

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cheap_ensemble._checks import check_positive
 from cheap_ensemble.stats._critical import check_method, critical_value
 
 
@@ -42,8 +41,9 @@ def interval_from_means(
     alternative: str,
     scale: float = 1.0,
 ) -> ConfidenceInterval:
-    q = critical_value(method, int(resample_means.shape[0]), confidence_level, rho, alternative)
-    factor = q * check_positive("scale", scale)
+    n_resamples = int(resample_means.shape[0])
+    q = critical_value(method, n_resamples, confidence_level, rho, alternative, scale=scale)
+    factor = q * float(scale)
     return interval_around(
         point, factor * standard_error(point, resample_means, method), alternative
     )
@@ -75,10 +75,15 @@ def nested_interval(
         method: "I_O" or "I_M".
         confidence_level: strictly between 0 and 1.
         alternative: "two-sided", "less" (an upper bound) or "greater" (a lower bound).
-        scale: a factor on S, the `scale(n)` of the resampling scheme.
+        scale: a factor on S, the `scale(n)` of the resampling scheme. Below 1 it also
+            enters q.
 
     Returns:
         `low` and `high`, each of shape (...).
+
+    Raises:
+        TypeError: if the outputs are not real numbers.
+        ValueError: if they are not finite, their shapes disagree, or an option is out of range.
     """
     original, resamples = finite_array("original", original), finite_array("resamples", resamples)
     if original.ndim < 1 or resamples.ndim < 2 or original.shape[1:] != resamples.shape[2:]:

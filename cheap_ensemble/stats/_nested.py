@@ -74,7 +74,7 @@ def nested_bootstrap(
         confidence_level: strictly between 0 and 1.
         alternative: "two-sided", "less" (an upper bound) or "greater" (a lower bound).
         resampling: a scheme, or one for each unpaired sample; None is the ordinary bootstrap.
-            A subsample must hold at least half the rows.
+            A subsample must hold at least a quarter of the rows.
         rng: a seed or a NumPy generator.
         progress: whether a call that takes over a second shows a bar.
     """

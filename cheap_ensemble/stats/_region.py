@@ -49,8 +49,9 @@ def region_from_means(
 ) -> ConfidenceRegion:
     """The multivariate I_M, from `point` of shape (d,) and `resample_means` of shape (B, d).
 
-    The point's covariance is data + noise / R0 and a resample mean's is data + noise / R, so
-    max(1, 1/rho²) times the second bounds the first in every direction.
+    The point's covariance is data + noise / R0. A resample mean's, times scale², is
+    data + scale²·noise / R. So max(1, 1/(scale·rho)²) times the second bounds the first in every
+    direction. As in `critical_value`, a scale above 1 gets no discount.
     """
     center, means = finite_array("point", point), finite_array("resample_means", resample_means)
     if center.ndim != 1 or means.shape[1:] != center.shape:
@@ -59,7 +60,8 @@ def region_from_means(
             f"got {center.shape} and {means.shape}"
         )
     check_enough_resamples(len(center), len(means), needed=len(center) + 1)
-    widening = check_positive("scale", scale) * max(1, 1 / check_positive("rho", rho))
+    scale, rho = check_positive("scale", scale), check_positive("rho", rho)
+    widening = scale * max(1, 1 / (min(scale, 1) * rho))
     return hotelling_region(
         center,
         widening * (means - means.mean(0)),

@@ -4,7 +4,7 @@ import hashlib
 import math
 import warnings
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from cheap_ensemble._checks import check_count, check_fraction
 Rows = NDArray[np.int64]
 
 _FEW_UNITS = 10
+SMALLEST_NOISY_FRACTION = 1 / 4
 
 
 class Resampling(ABC):
@@ -45,6 +46,14 @@ class Resampling(ABC):
     def describe(self) -> dict[str, Any]:
         """A small JSON-ready record, equal for schemes that draw the same resamples."""
 
+    def _draw_part(self, n: int, fraction: float, rng: np.random.Generator) -> Rows:
+        """Distinct rows, about `fraction` of all, with the structure that `draw` keeps."""
+        raise NotImplementedError
+
+    def _part_size(self, n: int, fraction: float) -> tuple[float, int]:
+        """How many independent units `_draw_part` takes on average, and how many there are."""
+        return _share_of(n, fraction), n
+
 
 @dataclass(frozen=True)
 class Bootstrap(Resampling):
@@ -56,37 +65,68 @@ class Bootstrap(Resampling):
     def describe(self) -> dict[str, Any]:
         return {"scheme": "bootstrap"}
 
+    def _draw_part(self, n: int, fraction: float, rng: np.random.Generator) -> Rows:
+        return rng.choice(n, _share_of(n, fraction), replace=False, shuffle=False)
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, repr=False)
 class Subsample(Resampling):
     """m = ceil(fraction·n) distinct rows, with S multiplied by sqrt(m / (n - m)).
 
-    From Ohlendorff et al., arXiv:2501.10289. Ensembles and other noisy computations need a
-    fraction of at least 0.5.
+    From Ohlendorff et al., arXiv:2501.10289.
+
+    Args:
+        fraction: the share of the data in each subsample. Ensembles and other noisy computations
+            need at least 1/4.
+        of: the structure to keep. `ByGroup` draws that share of the groups, each whole, and m and
+            n then count groups. `CircularBlocks` draws blocks that do not overlap. `Stratified`
+            draws that share of each label, and at least one row. The default draws single rows.
+
+    Raises:
+        TypeError: if `of` is none of these schemes.
+        ValueError: if `fraction` is not strictly between 0 and 1.
     """
 
     fraction: float = 0.5
+    of: Resampling = field(default=Bootstrap(), kw_only=True)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "fraction", check_fraction("fraction", self.fraction))
+        if not can_be_subsampled(self.of):
+            raise TypeError(
+                "of must be an instance of Bootstrap, Stratified, ByGroup or CircularBlocks, "
+                f"got {self.of!r}"
+            )
 
     def check(self, n: int) -> None:
-        super().check(n)
-        if self._size(n) >= n:
-            raise ValueError(f"fraction={self.fraction} leaves out none of the {n} rows: lower it")
+        self.of.check(n)
+        self.scale(n)
 
     def draw(self, n: int, rng: np.random.Generator) -> Rows:
-        return np.sort(rng.choice(n, self._size(n), replace=False, shuffle=False))
+        return np.sort(self.of._draw_part(n, self.fraction, rng))
 
     def scale(self, n: int) -> float:
-        self.check(n)
-        return math.sqrt(self._size(n) / (n - self._size(n)))
+        drawn, total = self.of._part_size(n, self.fraction)
+        if drawn >= total:
+            units = "groups" if isinstance(self.of, ByGroup) else "rows"
+            raise ValueError(
+                f"fraction={self.fraction} leaves out none of the {total} {units}: lower it"
+            )
+        return math.sqrt(drawn / (total - drawn))
+
+    def hold_out(self, n: int, fraction: float, rng: np.random.Generator) -> tuple[Rows, Rows]:
+        return self.of.hold_out(n, fraction, rng)
+
+    def select(self, rows: ArrayLike) -> Resampling:
+        return replace(self, of=self.of.select(rows))
 
     def describe(self) -> dict[str, Any]:
-        return {"scheme": "subsample", "fraction": self.fraction}
+        structure = {} if self.of == Bootstrap() else {"of": self.of.describe()}
+        return {"scheme": "subsample", "fraction": self.fraction} | structure
 
-    def _size(self, n: int) -> int:
-        return math.ceil(self.fraction * n * (1 - 1e-14))  # 0.55 * 100 is just above 55
+    def __repr__(self) -> str:
+        structure = "" if self.of == Bootstrap() else f", of={self.of!r}"
+        return f"Subsample(fraction={self.fraction}{structure})"
 
 
 @dataclass(frozen=True)
@@ -120,6 +160,13 @@ class CircularBlocks(Resampling):
 
     def describe(self) -> dict[str, Any]:
         return {"scheme": "circular_blocks", "block_length": self.block_length}
+
+    def _draw_part(self, n: int, fraction: float, rng: np.random.Generator) -> Rows:
+        length = self._length(n)
+        whole = n // length
+        # The short block comes last, so that it does not add a cut to most subsamples.
+        starts = np.append(rng.permutation(whole), whole) * length + rng.integers(n)
+        return (starts[:, None] + np.arange(length)).ravel()[: _share_of(n, fraction)] % n
 
     def _length(self, n: int) -> int:
         return self.block_length or round(math.sqrt(n))
@@ -205,6 +252,18 @@ class Stratified(_Labelled):
             raise ValueError(f"no row can be held out: each of the {n} labels has only one")
         return _split(n, shuffled[spare][np.argsort(progress[spare])[: _held_count(n, fraction)]])
 
+    def _draw_part(self, n: int, fraction: float, rng: np.random.Generator) -> Rows:
+        self._check_length(n)
+        # One random offset rounds every label's share up or down, without bias and to a fixed sum.
+        ends = (np.cumsum(self._sizes) * _share_of(n, fraction) + rng.integers(n)) // n
+        counts = np.maximum(np.diff(ends, prepend=0), 1)
+        shuffled = np.lexsort((rng.random(n), self._codes))
+        codes = self._codes[shuffled]
+        return shuffled[np.arange(n) - self._starts[codes] < counts[codes]]
+
+    def _part_size(self, n: int, fraction: float) -> tuple[float, int]:
+        return float(np.maximum(self._sizes * _share_of(n, fraction), n).sum() / n), n
+
 
 class ByGroup(_Labelled):
     """Whole groups with replacement, for rows that share a patient, a site or a customer.
@@ -242,6 +301,19 @@ class ByGroup(_Labelled):
         held_groups = candidates[: np.argmin(misfit) + 1]
         return _split(n, np.flatnonzero(np.isin(self._codes, held_groups)))
 
+    def _draw_part(self, n: int, fraction: float, rng: np.random.Generator) -> Rows:
+        self._check_length(n)
+        drawn = rng.permutation(len(self._sizes))[: _share_of(len(self._sizes), fraction)]
+        return np.flatnonzero(np.isin(self._codes, drawn))
+
+    def _part_size(self, n: int, fraction: float) -> tuple[float, int]:
+        return _share_of(len(self._sizes), fraction), len(self._sizes)
+
+
+def can_be_subsampled(scheme: object) -> bool:
+    """Whether `Subsample` knows what structure the scheme keeps. A subclass may draw otherwise."""
+    return type(scheme) in (Bootstrap, Stratified, ByGroup, CircularBlocks)
+
 
 def check_for_noisy_runs(resampling: object, n: int) -> Resampling:
     """The scheme, None being the bootstrap, if it is sound for n rows and a noisy computation."""
@@ -253,10 +325,10 @@ def check_for_noisy_runs(resampling: object, n: int) -> Resampling:
             f"CircularBlocks or Subsample from cheap_ensemble.stats, got {resampling!r}"
         )
     resampling.check(n)
-    if resampling.scale(n) < 1:
+    if resampling.scale(n) ** 2 < SMALLEST_NOISY_FRACTION / (1 - SMALLEST_NOISY_FRACTION) - 1e-12:
         raise ValueError(
-            f"resampling must draw at least half the rows, got {resampling!r}: its factor on the "
-            "standard error would also shrink the seed noise, which more rows do not reduce"
+            f"resampling must draw at least a quarter of the rows, got {resampling!r}: a run on "
+            "fewer is too unlike a run on the data to show how that one varies; half is safest"
         )
     return resampling
 
@@ -268,6 +340,10 @@ def _warn_if_few(count: int, units: str) -> None:
             "clearly less often than their level says",
             stacklevel=3,
         )
+
+
+def _share_of(count: int, fraction: float) -> int:
+    return math.ceil(fraction * count * (1 - 1e-14))  # 0.55 * 100 is just above 55
 
 
 def _held_count(n: int, fraction: float) -> int:

@@ -38,6 +38,45 @@ def test_the_worst_simulated_coverage_equals_the_one_sided_level(n_resamples, rh
         assert worst == pytest.approx(level, abs=4 * np.sqrt(level * (1 - level) / 50_000))
 
 
+@pytest.mark.parametrize(
+    ("parts", "n_resamples", "rho", "expected"),
+    [(3, 3, 1, 3.18), (4, 4, 1, 2.84), (4, 4, 0.447, 3.05), (4, 8, 1, 2.36), (8, 8, 1, 2.92)],
+)
+def test_q_o_for_a_scale_matches_values_found_by_simulation(parts, n_resamples, rho, expected):
+    q = stats.critical_value("I_O", n_resamples, rho=rho, scale=(parts - 1) ** -0.5)
+    assert q == pytest.approx(expected, abs=0.025)
+
+
+@pytest.mark.parametrize("method", ["I_O", "I_M"])
+@pytest.mark.parametrize(
+    ("parts", "n_resamples", "rho"), [(4, 4, 1), (4, 12, 0.5), (8, 8, 1), (3, 6, 2)]
+)
+def test_with_a_scale_the_worst_mix_of_noises_covers_at_the_level(method, parts, n_resamples, rho):
+    """A subsample's mean varies about the data's with parts - 1 times the data's own variance."""
+    noise = np.random.default_rng(0).normal(size=(2, 1 + n_resamples, 40_000))
+    coverage = []
+    for theta in (0, 0.25, 0.5, 0.75, 1, 1.5, 2, 4, 100):
+        data = theta * noise[0, 0]
+        means = data + theta * (parts - 1) ** 0.5 * noise[0, 1:] + rho * noise[1, 1:]
+        low, high = stats.interval_from_means(
+            data + noise[1, 0],
+            means,
+            rho=rho,
+            method=method,
+            confidence_level=0.9,
+            alternative="two-sided",
+            scale=(parts - 1) ** -0.5,
+        )
+        coverage.append(np.mean((low <= 0) & (high >= 0)))
+    assert min(coverage) == pytest.approx(0.9, abs=0.006)
+
+
+@pytest.mark.parametrize("method", ["I_O", "I_M"])
+def test_a_scale_above_one_keeps_the_papers_value(method):
+    papers = stats.critical_value(method, 10, 0.5, 0.25)
+    assert stats.critical_value(method, 10, 0.5, 0.25, scale=2) == papers
+
+
 @pytest.mark.parametrize(("rho", "factor"), [(0.5, 2), (1, 1), (2, 1)])
 def test_q_m_widens_only_when_the_original_has_fewer_runs(rho, factor):
     assert stats.critical_value("I_M", 5, 0.95, rho) == pytest.approx(factor * 2.776445)
@@ -77,6 +116,7 @@ def test_a_one_sided_value_is_the_two_sided_one_at_twice_the_miss():
         ({"n_resamples": 2.5}, TypeError, "n_resamples.*2.5"),
         ({"confidence_level": 95}, ValueError, "confidence_level.*95"),
         ({"confidence_level": 1e-30}, ValueError, "confidence_level.*1e-30"),
+        ({"scale": 0}, ValueError, "scale.*0"),
         ({"rho": 0}, ValueError, "rho.*0"),
         ({"rho": np.nan}, ValueError, "rho.*nan"),
         ({"alternative": "upper"}, ValueError, "alternative.*upper"),

@@ -65,7 +65,7 @@ def test_i_m_is_exact_and_i_o_safe_on_grouped_data():
 @pytest.mark.parametrize(
     ("change", "error", "message"),
     [
-        ({"resampling": stats.Subsample(0.4)}, ValueError, "at least half the rows"),
+        ({"resampling": stats.Subsample(0.05)}, ValueError, "must draw at least"),
         ({"resampling": stats.MOutOfN()}, TypeError, "resampling.*MOutOfN"),
         ({"resampling": stats.BagOfLittleBootstraps()}, TypeError, "resampling"),
         ({"method": "I_M", "n_resamples": 1}, ValueError, "I_M needs"),
