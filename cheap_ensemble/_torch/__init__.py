@@ -1,7 +1,13 @@
 """Small tools for tensors, modules and global state, which every stage may use."""
 
 from cheap_ensemble._torch._global_state import global_state_restored
-from cheap_ensemble._torch._lightning import is_lightning, lightning_package, overrides
+from cheap_ensemble._torch._lightning import (
+    is_lightning,
+    lightning_classes,
+    lightning_package,
+    overrides,
+    without_compilation,
+)
 from cheap_ensemble._torch._modules import (
     FRAMEWORKS,
     build_late_layers,

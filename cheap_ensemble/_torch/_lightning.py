@@ -2,12 +2,15 @@
 
 import sys
 from importlib import import_module
+from importlib.util import find_spec
 from operator import attrgetter
 from typing import Any
 
 from torch import nn
 
 _PACKAGES = {"lightning": "lightning.pytorch", "pytorch_lightning": "pytorch_lightning"}
+
+_COMPILED_METHODS = ("forward", "training_step", "validation_step", "test_step", "predict_step")
 
 
 def lightning_package(thing: object) -> Any:
@@ -22,6 +25,26 @@ def is_lightning(thing: object, *paths: str) -> bool:
     """`isinstance` for classes of either package, named as in "callbacks.EarlyStopping"."""
     loaded = (sys.modules[name] for name in _PACKAGES.values() if name in sys.modules)
     return any(isinstance(thing, attrgetter(path)(each)) for each in loaded for path in paths)
+
+
+def lightning_classes(path: str) -> tuple[Any, ...]:
+    """A class in each installed package: the bases for a callback that either Trainer takes."""
+    names = (name for root, name in _PACKAGES.items() if root in sys.modules or find_spec(root))
+    return tuple(attrgetter(path)(import_module(name)) for name in names)
+
+
+def without_compilation(model: Any) -> Any:
+    """The LightningModule inside `torch.compile`, with its own methods. Others stay as they are."""
+    inner = getattr(model, "_modules", {}).get("_orig_mod", model)
+    if not is_lightning(inner, "LightningModule"):
+        return model
+    if inner._compiler_ctx is not None:  # a Trainer has put compiled methods on the instance
+        for name in _COMPILED_METHODS:
+            original = vars(inner)[name] = inner._compiler_ctx[f"original_{name}"]
+            if getattr(original, "__func__", None) is getattr(type(inner), name):
+                del vars(inner)[name]
+        inner._compiler_ctx = None
+    return inner
 
 
 def overrides(thing: object, hook: str) -> bool:

@@ -12,11 +12,17 @@ from typing import Any
 
 import lightning as L
 import torch
-from lightning.pytorch.strategies.launchers import _MultiProcessingLauncher
 from torch import nn
 
 from cheap_ensemble._checks import check_choice
-from cheap_ensemble._torch import all_finite, check_is_factory, global_state_restored
+from cheap_ensemble._torch import (
+    all_finite,
+    check_is_factory,
+    global_state_restored,
+    is_lightning,
+    lightning_classes,
+    without_compilation,
+)
 from cheap_ensemble.callback import _host
 from cheap_ensemble.callback._predicting import PredictionHooks
 from cheap_ensemble.callback._ranks import EnsembleFile, train_on_all_ranks
@@ -46,7 +52,7 @@ from cheap_ensemble.training import (
 _HOST = Member(0, 0)
 
 
-class CheapBootstrapCallback(PredictionHooks, HostOnly):
+class CheapBootstrapCallback(PredictionHooks, HostOnly, *lightning_classes("Callback")):  # type: ignore[misc]
     """When the host's fit ends, trains the other members with the host's data and recipe.
 
     The host is the first original member. The result is `ensemble`. After `Trainer.predict` on the
@@ -197,7 +203,7 @@ class CheapBootstrapCallback(PredictionHooks, HostOnly):
         return open_run(findings, self._engine, Path(self._run_dir, share))
 
     def _publish(self, trainer: L.Trainer, ensemble: CheapEnsemble) -> None:
-        if isinstance(trainer.strategy.launcher, _MultiProcessingLauncher):
+        if is_lightning(trainer.strategy.launcher, "strategies.launchers._MultiProcessingLauncher"):
             self._ensemble_file.send(ensemble)
         if self._save_dir is not None and not trainer.fast_dev_run:  # type: ignore[attr-defined]
             ensemble.save(self._save_dir)
@@ -217,7 +223,7 @@ class CheapBootstrapCallback(PredictionHooks, HostOnly):
 def _snapshot(host: L.LightningModule, job: Job) -> nn.Module:
     """A copy, so that moving the ensemble or training the host on leaves the other alone."""
     try:
-        return copy.deepcopy(host).cpu()
+        return without_compilation(copy.deepcopy(host)).cpu()
     except Exception:  # it holds a tensor from a graph, or an open file
         fresh = build_complete(job, _HOST)
         restore(fresh, capture(host))

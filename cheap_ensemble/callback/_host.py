@@ -6,48 +6,40 @@ import sys
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 from datetime import timedelta
-from typing import Any, cast
+from typing import Any
 
 import lightning as L
 import torch
-from lightning.fabric.utilities.distributed import DistributedSamplerWrapper
-from lightning.pytorch import callbacks as builtin
 from lightning.pytorch.core.hooks import ModelHooks
 from lightning.pytorch.loggers.logger import DummyLogger
-from lightning.pytorch.plugins import precision
-from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
-from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch.utils.data import DataLoader, DistributedSampler
 
-from cheap_ensemble.training import HostOnly, Recipe, Source, read_loader
+from cheap_ensemble._torch import is_lightning, lightning_package, overrides
+from cheap_ensemble.training import HostOnly, Recipe, Source, is_distributed_wrapper, read_loader
 
 _OBSERVERS = (
-    *(builtin.ProgressBar, builtin.ModelSummary, builtin.LearningRateMonitor),
-    *(builtin.DeviceStatsMonitor, builtin.ThroughputMonitor, builtin.BasePredictionWriter),
-    *(builtin.Checkpoint, builtin.BatchSizeFinder, HostOnly),
+    *("ProgressBar", "ModelSummary", "LearningRateMonitor", "DeviceStatsMonitor"),
+    *("ThroughputMonitor", "BasePredictionWriter", "Checkpoint", "BatchSizeFinder"),
 )
-_PRECISION_PLUGINS = (
-    *(precision.Precision, precision.DoublePrecision),
-    *(precision.MixedPrecision, precision.HalfPrecision),
-)
+_PRECISION_PLUGINS = ("Precision", "DoublePrecision", "MixedPrecision", "HalfPrecision")
 
 
 def check_supported(trainer: Any) -> None:
-    if not isinstance(trainer, L.Trainer):
-        raise TypeError(
-            f"CheapBootstrapCallback needs a lightning.Trainer, got one from {trainer.__module__}"
-        )
-    trainer = cast(Any, trainer)  # it sets many attributes outside its class
-    strategy, plugin = trainer.strategy, trainer.precision_plugin
+    package, strategy, plugin = (
+        lightning_package(trainer),
+        trainer.strategy,
+        trainer.precision_plugin,
+    )
+    plugins = [getattr(package.plugins.precision, name) for name in _PRECISION_PLUGINS]
+    is_ddp = is_lightning(strategy, "strategies.DDPStrategy")
+    is_known = is_ddp or is_lightning(strategy, "strategies.SingleDeviceStrategy")
     refused = {
-        f"strategy={type(strategy).__name__}": not isinstance(
-            strategy, SingleDeviceStrategy | DDPStrategy
-        )
+        f"strategy={type(strategy).__name__}": not is_known
         or "DeepSpeed" in type(strategy).__name__,
-        f"the precision plugin {type(plugin).__name__}": type(plugin) not in _PRECISION_PLUGINS,
+        f"the precision plugin {type(plugin).__name__}": type(plugin) not in plugins,
         f"overfit_batches={trainer.overfit_batches}": trainer.overfit_batches,
         "reload_dataloaders_every_n_epochs": trainer.reload_dataloaders_every_n_epochs,
-        "sync_batchnorm=True": strategy._layer_sync if isinstance(strategy, DDPStrategy) else None,
+        "sync_batchnorm=True": strategy._layer_sync if is_ddp else None,
     }
     for setting, is_used in refused.items():
         if is_used:
@@ -61,11 +53,11 @@ def member_callbacks(
     everything: list[L.Callback] = trainer.callbacks  # type: ignore[attr-defined]
     kept = [c for c in everything if not _observes(c, host_only)]
     hooks = [name for name in vars(ModelHooks) if name.startswith(("on_fit", "on_train", "on_val"))]
-    if any(is_overridden(hook, host) for hook in hooks) or any(
-        type(c) is not builtin.EarlyStopping for c in kept
+    if any(overrides(host, hook) for hook in hooks) or any(
+        type(c) is not lightning_package(c).callbacks.EarlyStopping for c in kept
     ):
         # Such code may load the best checkpoint. The members' go to a temporary folder.
-        kept += [c for c in everything if isinstance(c, builtin.ModelCheckpoint)]
+        kept += [c for c in everything if _is_builtin(c, "ModelCheckpoint")]
     memo: dict[int, Any] = {id(trainer): None}
     # Lightning has lent each callback the host's logging methods.
     memo |= {id(vars(c)[name]): None for c in kept for name in vars(c).keys() & {"log", "log_dict"}}
@@ -108,7 +100,7 @@ def read_recipe(trainer: Any, callbacks: tuple[L.Callback, ...]) -> Recipe:
         "min_steps": (trainer.min_steps or None, None),
     }
     if trainer.enable_validation:
-        seconds = trainer._val_check_time_interval
+        seconds = getattr(trainer, "_val_check_time_interval", None)
         interval = timedelta(seconds=seconds) if seconds else in_batches(trainer.val_check_interval)
         options |= {
             "limit_val_batches": (in_batches(trainer.limit_val_batches), 1.0),
@@ -161,7 +153,7 @@ def _unsharded(loader: Any) -> Any:
     return DataLoader(
         loader.dataset,
         loader.batch_sampler.batch_size,
-        sampler=shared_out._sampler if isinstance(sampler, DistributedSamplerWrapper) else None,
+        sampler=shared_out._sampler if is_distributed_wrapper(sampler) else None,
         drop_last=loader.batch_sampler.drop_last,
         collate_fn=loader.collate_fn,
         num_workers=loader.num_workers,
@@ -173,28 +165,34 @@ def check_shardable(trainer: L.Trainer, callbacks: tuple[L.Callback, ...]) -> No
     """Members stand in for DDP's averaging by accumulating gradients, which these two rule out."""
     if not trainer.lightning_module.automatic_optimization:
         raise ValueError("under DDP, members cannot follow automatic_optimization=False")
-    if any(isinstance(c, builtin.GradientAccumulationScheduler) for c in callbacks):
+    if any(_is_builtin(c, "GradientAccumulationScheduler") for c in callbacks):
         raise ValueError("under DDP, members cannot follow a GradientAccumulationScheduler")
     if any(isinstance(optimizer, torch.optim.LBFGS) for optimizer in trainer.optimizers):
         raise ValueError("under DDP, members cannot follow LBFGS")
 
 
-def _observes(callback: L.Callback, host_only: Collection[str]) -> bool:
-    cli = sys.modules.get("lightning.pytorch.cli")
+def _is_builtin(callback: object, *names: str) -> bool:
+    return is_lightning(callback, *(f"callbacks.{name}" for name in names))
+
+
+def _observes(callback: Any, host_only: Collection[str]) -> bool:
+    package = lightning_package(callback)
+    cli = sys.modules.get(f"{package.__name__}.cli")
     return (
-        isinstance(callback, _OBSERVERS)
+        isinstance(callback, HostOnly)
+        or _is_builtin(callback, *_OBSERVERS)
         or any(kind.__name__ in host_only for kind in type(callback).__mro__)
         or (cli is not None and isinstance(callback, cli.SaveConfigCallback))
-        or (type(callback) is builtin.Timer and callback.time_remaining() is None)
+        or (type(callback) is package.callbacks.Timer and callback.time_remaining() is None)
     )
 
 
-def _reset(callback: L.Callback) -> L.Callback:
+def _reset(callback: Any) -> L.Callback:
     """Undo what an earlier fit of the same Trainer left in Lightning's own callbacks."""
-    if isinstance(callback, builtin.EarlyStopping):
+    if _is_builtin(callback, "EarlyStopping"):
         callback.wait_count, callback.verbose = 0, False
         callback.best_score = torch.tensor(torch.inf if callback.mode == "min" else -torch.inf)
-    if isinstance(callback, builtin.ModelCheckpoint):
+    if _is_builtin(callback, "ModelCheckpoint"):
         callback.dirpath, callback.best_k_models, callback._last_global_step_saved = None, {}, 0
         callback.best_model_path = callback.last_model_path = callback._last_checkpoint_saved = ""
     return callback

@@ -4,6 +4,7 @@ import copy
 import inspect
 import warnings
 from functools import partial, update_wrapper
+from importlib import import_module
 from types import MethodType
 from typing import Any
 
@@ -13,6 +14,7 @@ from torch import nn
 from torch.nn.parameter import is_lazy
 from torch.utils._pytree import tree_leaves
 
+from cheap_ensemble._torch import is_lightning, lightning_package
 from cheap_ensemble.training import MODULE_HOOKS, ModelFactory, read_factory
 
 _ADVICE = "Pass make_model, a function that builds a fresh model as the host was built"
@@ -26,7 +28,7 @@ class HostFactory:
 
     def __init__(self, host: L.LightningModule, make_model: ModelFactory | None) -> None:
         self._make, first, second = read_factory(make_model or from_hyperparameters(host))
-        if not isinstance(first, L.LightningModule):
+        if not is_lightning(first, "LightningModule"):
             raise TypeError(
                 "make_model must return a LightningModule like the host, "
                 f"got {type(first).__name__}"
@@ -73,8 +75,9 @@ def from_hyperparameters(host: L.LightningModule) -> ModelFactory:
     kind, saved = type(host), dict(host.hparams_initial)
     problem = f"{kind.__name__} cannot be rebuilt from save_hyperparameters()"
     if saved.pop("_instantiator", None) is not None:
-        from lightning.pytorch.cli import instantiate_module
-
+        instantiate_module = import_module(
+            f"{lightning_package(host).__name__}.cli"
+        ).instantiate_module
         build: ModelFactory = lambda: instantiate_module(kind, copy.deepcopy(saved))  # noqa: E731
     else:
         arguments = _constructor_arguments(host, saved, problem)

@@ -6,6 +6,7 @@ from cheap_ensemble.training.data import (
     Source,
     dataset_settings,
     dataset_settings_restored,
+    is_distributed_wrapper,
     read_loader,
     set_dataset_settings,
 )

@@ -14,7 +14,7 @@ from lightning.pytorch.loggers import Logger
 from torch.utils.data import DataLoader
 
 from cheap_ensemble._checks import check_choice, check_count
-from cheap_ensemble._torch import global_state_restored, seed_globals
+from cheap_ensemble._torch import global_state_restored, is_lightning, seed_globals
 from cheap_ensemble.head import CheapEnsemble
 from cheap_ensemble.plan import Member, MemberCounts, Plan
 from cheap_ensemble.stats import Resampling
@@ -161,7 +161,7 @@ class EnsembleTrainer:
             )
         check_count("n_resamples", n_resamples, minimum=len(ensemble.resamples))
         earlier = _FIT_OPTIONS.get(ensemble, FitOptions(None, None, None, None))
-        if not isinstance(data, DataLoader | L.LightningDataModule):
+        if not (isinstance(data, DataLoader) or is_lightning(data, "LightningDataModule")):
             earlier = earlier._replace(batch_size=settings["batch_size"])
         given = FitOptions(val_data, batch_size, loss, optimizer)
         options = FitOptions._make(
@@ -221,9 +221,11 @@ class EnsembleTrainer:
 
 
 def _check_callbacks(callbacks: object) -> tuple[L.Callback, ...]:
-    listed = tuple(callbacks) if isinstance(callbacks, list | tuple) else (callbacks,)
+    listed: tuple[Any, ...] = (
+        tuple(callbacks) if isinstance(callbacks, list | tuple) else (callbacks,)
+    )
     for callback in listed:
-        if not isinstance(callback, L.Callback | None):
+        if callback is not None and not is_lightning(callback, "Callback"):
             raise TypeError(f"callbacks must be Lightning callbacks, got {callback!r}")
     return tuple(callback for callback in listed if callback is not None)
 

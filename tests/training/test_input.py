@@ -105,8 +105,8 @@ def test_bad_fits_fail_before_training(message, monkeypatch):
 def test_settings_that_need_other_data():
     with pytest.raises(ValueError, match="patience=2 needs val_data"):
         trainer(patience=2).fit(mlp, (X, y))
-    with pytest.raises(ValueError, match="half"):
-        trainer(resampling=stats.Subsample(0.2)).fit(mlp, (X, y))
+    with pytest.raises(ValueError, match="must draw at least"):
+        trainer(resampling=stats.Subsample(0.05)).fit(mlp, (X, y))
 
 
 class Squeezing(Regressor):

@@ -16,6 +16,7 @@ from cheap_ensemble.training.data._source import (
     Source,
     TensorBatches,
     check_finite,
+    is_distributed_wrapper,
     is_pair,
     quickest_batches,
     read_loader,

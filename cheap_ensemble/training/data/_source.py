@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from lightning.fabric.utilities.distributed import DistributedSamplerWrapper
 from torch import Tensor
 from torch.utils.data import (
     BatchSampler,
@@ -199,10 +198,15 @@ def _own_rows(name: str, dataset: Any, chosen: Rows | None) -> tuple[Dataset[Any
     return dataset, np.where(indices < 0, indices + len(dataset), indices)
 
 
+def is_distributed_wrapper(sampler: object) -> bool:
+    """Whether either Lightning package has wrapped the user's sampler to share it out for DDP."""
+    return isinstance(sampler, DistributedSampler) and hasattr(sampler.dataset, "_sampler")
+
+
 def _read_sampler(name: str, sampler: Any) -> tuple[bool, Rows]:
     """Whether the sampler shuffles, and the indices that it draws from."""
     kind = type(sampler)
-    if kind is DistributedSamplerWrapper:
+    if is_distributed_wrapper(sampler):
         shuffle, indices = _read_sampler(name, sampler.dataset._sampler)
         return shuffle or sampler.shuffle, indices
     if kind in (list, tuple, range, np.ndarray):

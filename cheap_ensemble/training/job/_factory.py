@@ -7,7 +7,14 @@ from typing import Any
 import lightning as L
 from torch import nn
 
-from cheap_ensemble._torch import build_late_layers, check_is_factory, shared_parameters
+from cheap_ensemble._torch import (
+    build_late_layers,
+    check_is_factory,
+    is_lightning,
+    overrides,
+    shared_parameters,
+    without_compilation,
+)
 from cheap_ensemble.plan import Member
 from cheap_ensemble.training.data import Schedule
 from cheap_ensemble.training.job._job import Job, ModelFactory
@@ -18,11 +25,10 @@ def check_is_model(model: object) -> None:
     if not isinstance(model, nn.Module):
         raise TypeError(f"make_model must return an nn.Module, got {model!r}")
     # Taken for a plain module, it would silently train on another loss.
-    if hasattr(model, "training_step") and not isinstance(model, L.LightningModule):
+    if hasattr(model, "training_step") and not is_lightning(model, "LightningModule"):
         raise TypeError(
             f"make_model returned a {type(model).__name__} that has a training_step but is no "
-            "lightning.LightningModule: import lightning, not pytorch_lightning, and do not wrap "
-            "the module in torch.compile"
+            "lightning.LightningModule or pytorch_lightning.LightningModule"
         )
 
 
@@ -41,7 +47,7 @@ class IndependentFactory:
         self._make, self._shared = make_model, copy.deepcopy(shared)
 
     def __call__(self) -> nn.Module:
-        model = self._make()
+        model = without_compilation(self._make())
         for path, part in copy.deepcopy(self._shared).items():
             parent, _, name = path.rpartition(".")
             setattr(model.get_submodule(parent), name, part)
@@ -51,7 +57,7 @@ class IndependentFactory:
 def read_factory(make_model: ModelFactory) -> tuple[IndependentFactory, nn.Module, nn.Module]:
     """The factory for members, and two of the user's models to look at but not to change."""
     check_is_factory(make_model)
-    first, second = make_model(), make_model()
+    first, second = (without_compilation(make_model()) for _ in range(2))
     check_is_model(first)
     if first is second:
         raise ValueError("make_model returns the same object every time: it must build a new model")
@@ -77,8 +83,7 @@ def check_nothing_shared(first: nn.Module, second: nn.Module) -> None:
 def build_complete(job: Job, member: Member) -> L.LightningModule:
     """The member before training, with the layers that its hooks add."""
     module = job.build(member)
-    kind, base = type(module), L.LightningModule
-    if kind.setup is not base.setup or kind.configure_model is not base.configure_model:
+    if overrides(module, "setup") or overrides(module, "configure_model"):
         stub = TrainerStub(module, job, len(Schedule(job.plan, job.source, [Member(0, 0)])))
         try:
             build_late_layers(module)

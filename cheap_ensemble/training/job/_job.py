@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import lightning as L
 import torchmetrics
@@ -75,8 +75,7 @@ class Job:
             indices = self.source.indices[self.plan.rows(member.group)]
             model.refit(*(tensor[indices] for tensor in self.source.tensors))
         if self.objective is None:
-            assert isinstance(model, L.LightningModule)
-            return model
+            return cast(L.LightningModule, model)
         loss, optimizer = self.objective
         own_loss = copy.deepcopy(loss) if isinstance(loss, nn.Module) else loss
         return Supervised(model, own_loss, optimizer)

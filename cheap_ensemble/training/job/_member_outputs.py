@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import lightning as L
-from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
-from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
+from lightning.pytorch.loggers import Logger
 from lightning.pytorch.loggers.logger import DummyLogger
 from torch import nn
 
+from cheap_ensemble._torch import is_lightning
 from cheap_ensemble.plan import Member
 from cheap_ensemble.training.job._job import Recipe
 
@@ -54,11 +54,15 @@ def _redirected(
     callbacks: Sequence[L.Callback], recipe: Recipe, member: Member, module: nn.Module | None = None
 ) -> list[L.Callback]:
     own_parts = [*module.modules(), *module.parameters()] if module is not None else []
-    wanted = [c for c in callbacks if not isinstance(c, ProgressBar | HostOnly)]
+    wanted = [
+        c
+        for c in callbacks
+        if not (isinstance(c, HostOnly) or is_lightning(c, "callbacks.ProgressBar"))
+    ]
     # One deep copy of them all keeps the references between callbacks.
-    copies = copy.deepcopy(wanted, {id(part): part for part in own_parts})
+    copies: list[Any] = copy.deepcopy(wanted, {id(part): part for part in own_parts})
     for callback in copies:
-        if isinstance(callback, ModelCheckpoint) and callback.dirpath is not None:
+        if is_lightning(callback, "callbacks.ModelCheckpoint") and callback.dirpath is not None:
             callback.dirpath = None if recipe.scratch_dir else f"{callback.dirpath}/{member.slug}"
     return copies
 
@@ -67,10 +71,10 @@ def own_loggers(recipe: Recipe, member: Member) -> list[Logger]:
     return [_own_logger(logger, recipe, member) for logger in recipe.loggers]
 
 
-def _own_logger(logger: Logger, recipe: Recipe, member: Member) -> Logger:
-    if isinstance(logger, DummyLogger):
+def _own_logger(logger: Any, recipe: Recipe, member: Member) -> Logger:
+    if is_lightning(logger, "loggers.logger.DummyLogger"):
         return _SilentLogger(own_root(recipe, member))
-    if not isinstance(logger, CSVLogger | TensorBoardLogger):
+    if not is_lightning(logger, "loggers.CSVLogger", "loggers.TensorBoardLogger"):
         return _PrefixedLogger(logger, member.slug)
     version = logger.version if isinstance(logger.version, str) else f"version_{logger.version}"
     own = copy.copy(logger)

@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 import lightning as L
 import torch
 import torch.nn.functional as F
-from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import nn
 from torch.utils.data import DataLoader
 
 from cheap_ensemble._checks import check_count
-from cheap_ensemble._torch import check_is_factory, seed_globals
+from cheap_ensemble._torch import check_is_factory, is_lightning, overrides, seed_globals
 from cheap_ensemble.plan import MemberCounts
 from cheap_ensemble.training.data import Source, TensorBatches, is_pair, read_source
 from cheap_ensemble.training.job import (
@@ -41,7 +40,7 @@ def read_job(
     check_is_factory(make_model)
     if batch_size is not None:
         check_count("batch_size", batch_size)
-    datamodule = data if isinstance(data, L.LightningDataModule) else None
+    datamodule = data if is_lightning(data, "LightningDataModule") else None
     if datamodule is not None:
         data, own_validation = _open_datamodule(datamodule, recipe)
         val_data = own_validation if val_data is None else val_data
@@ -63,7 +62,7 @@ def _open_datamodule(datamodule: L.LightningDataModule, recipe: Recipe) -> tuple
     try:
         datamodule.prepare_data()
         datamodule.setup("fit")
-        validates = is_overridden("val_dataloader", datamodule)
+        validates = overrides(datamodule, "val_dataloader")
         return datamodule.train_dataloader(), datamodule.val_dataloader() if validates else None
     finally:
         datamodule.trainer = attached
@@ -81,22 +80,22 @@ def _read_validation(val_data: Any, training: Source) -> Any:
 
 
 def _check_can_validate(model: nn.Module, val_data: Any, patience: int) -> None:
-    is_lightning = isinstance(model, L.LightningModule)
-    if val_data is None and not (is_lightning and is_overridden("val_dataloader", model)):
+    has_steps = is_lightning(model, "LightningModule")
+    if val_data is None and not (has_steps and overrides(model, "val_dataloader")):
         raise ValueError(f"patience={patience} needs val_data to stop on, got val_data=None")
-    if is_lightning and not is_overridden("validation_step", model):
+    if has_steps and not overrides(model, "validation_step"):
         raise ValueError(f"patience={patience} needs a validation_step in {type(model).__name__}")
 
 
 def _objective(model: nn.Module, options: FitOptions) -> tuple[Loss, OptimizerFactory] | None:
     given = {"loss": options.loss, "optimizer": options.optimizer}
     for name, value in given.items():
-        if value is not None and isinstance(model, L.LightningModule):
+        if value is not None and is_lightning(model, "LightningModule"):
             raise ValueError(
                 f"{name}={value!r} would be ignored: {type(model).__name__} is a LightningModule, "
                 "which brings its own"
             )
-    if isinstance(model, L.LightningModule):
+    if is_lightning(model, "LightningModule"):
         return None
     if isinstance(options.optimizer, torch.optim.Optimizer) or not callable(
         optimizer := options.optimizer or default_optimizer

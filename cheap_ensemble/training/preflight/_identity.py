@@ -11,12 +11,11 @@ from typing import Any
 import lightning as L
 import numpy as np
 import torch
-from lightning.pytorch.callbacks import EarlyStopping, ProgressBar
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 from torch.utils.data import DataLoader, Dataset
 
-from cheap_ensemble._torch import as_bytes, seed_globals
+from cheap_ensemble._torch import as_bytes, is_lightning, seed_globals
 from cheap_ensemble.plan import Member
 from cheap_ensemble.training.data import Schedule, Source, TensorBatches, fetch, read_loader
 from cheap_ensemble.training.job import (
@@ -55,7 +54,9 @@ def describe_job(job: Job, first_member: L.LightningModule) -> dict[str, Any]:
         **{name: getattr(job.recipe, name) for name in _RECIPE},
         "other Trainer options": {k: str(v) for k, v in job.recipe.sequential_options.items()},
         "callbacks": [
-            _describe_callback(c) for c in job.recipe.callbacks if not isinstance(c, ProgressBar)
+            _describe_callback(c)
+            for c in job.recipe.callbacks
+            if not is_lightning(c, "callbacks.ProgressBar")
         ],
         **_describe_model(job, first_member),
     }
@@ -129,7 +130,7 @@ def _plain_values(options: Mapping[str, Any]) -> dict[str, str]:
 
 def _describe_callback(callback: L.Callback) -> str:
     name = type(callback).__name__
-    if isinstance(callback, EarlyStopping):
+    if is_lightning(callback, "callbacks.EarlyStopping"):
         return f"{name}({', '.join(f'{key}={getattr(callback, key)}' for key in _STOPPING)})"
     return name
 

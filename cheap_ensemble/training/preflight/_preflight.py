@@ -63,6 +63,8 @@ def run_preflight(
     if host is not None:
         _check_equals_host(second, host)
     settings = describe_job(job, first) if describe else None
+    if stack_on is not None and not isinstance(first, L.LightningModule):
+        return Findings(job, settings, StackingError("it is a pytorch_lightning module"))
     del first, second
     try:
         return Findings(job, settings, None if stack_on is None else check_stacking(job, stack_on))

@@ -5,12 +5,11 @@ from typing import Any
 
 import lightning as L
 import torch
-from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loops.loop import _Loop
 from lightning.pytorch.utilities.data import extract_batch_size
 from torch import Tensor
 
-from cheap_ensemble._torch import all_finite, seed_globals
+from cheap_ensemble._torch import all_finite, is_framework_class, is_lightning, seed_globals
 from cheap_ensemble.plan import Member, Stream
 from cheap_ensemble.store import ModuleState, capture, restore
 from cheap_ensemble.training.job import (
@@ -24,6 +23,8 @@ from cheap_ensemble.training.job import (
     users_model,
 )
 from cheap_ensemble.training.resume import Checkpoint
+
+_RESUMABLE = ("callbacks.EarlyStopping", "callbacks.ModelCheckpoint")
 
 
 class CurveRecorder(L.Callback):
@@ -142,7 +143,11 @@ class ResumeCallback(L.Callback):
     def _python_state(self, trainer: L.Trainer, module: L.LightningModule) -> str:
         """What must be back after a resume, or the member starts again instead."""
         callbacks = self._users_callbacks(trainer)
-        unknown = [c for c in callbacks if type(c) not in (EarlyStopping, ModelCheckpoint)]
+        unknown = [
+            c
+            for c in callbacks
+            if not (is_framework_class(type(c)) and is_lightning(c, *_RESUMABLE))
+        ]
         fields = [{k: v for k, v in vars(c).items() if not callable(v)} for c in unknown]
         trainable = [parameter.requires_grad for parameter in module.parameters()]
         return repr([sorted(attributes(users_model(module)).items()), summary(fields), trainable])

@@ -3,15 +3,13 @@
 import copy
 import os
 import signal
+from importlib import import_module
 from typing import Any
 
 import lightning as L
 import torch
-from lightning.pytorch.callbacks import Checkpoint as CheckpointCallback
-from lightning.pytorch.plugins.environments import LightningEnvironment
-from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from cheap_ensemble._torch import seed_globals
+from cheap_ensemble._torch import is_lightning, lightning_package, overrides, seed_globals
 from cheap_ensemble.plan import Member, Stream
 from cheap_ensemble.store import restore
 from cheap_ensemble.training.data import MemberLoader, Schedule, dataset_settings_restored
@@ -32,6 +30,8 @@ from cheap_ensemble.training.sequential._callbacks import (
     ResumeCallback,
 )
 
+_BATCH_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
+
 
 def train_member(
     job: Job, member: Member, device: torch.device, checkpoint: Checkpoint, tick: Tick
@@ -49,7 +49,7 @@ def _fit(
     module = job.build(member)
     recorder = CurveRecorder(job, member, tick)
     callbacks = [recorder, ResumeCallback(checkpoint, recorder), *own_callbacks(job.recipe, member)]
-    trainer = _make_trainer(job, member, device, callbacks)
+    trainer = _make_trainer(lightning_package(module), job, member, device, callbacks)
     schedule = Schedule(job.plan, job.source, [member])
     loader = MemberLoader(schedule, member, lambda: trainer.current_epoch)
     seed = job.plan.seed_for(Stream.NOISE, member)
@@ -65,7 +65,7 @@ def _fit(
         # Lightning turns Ctrl-C into exit code 1, and SIGTERM into the exit code of success.
         if isinstance(exit.__context__, KeyboardInterrupt):
             raise exit.__context__ from None
-        if not isinstance(exit, SIGTERMException):
+        if not is_lightning(exit, "utilities.exceptions.SIGTERMException"):
             raise
     if trainer.received_sigterm:
         raise SystemExit(128 + signal.SIGTERM)
@@ -80,14 +80,15 @@ def _fit(
 
 
 def _make_trainer(
-    job: Job, member: Member, device: torch.device, callbacks: list[L.Callback]
+    package: Any, job: Job, member: Member, device: torch.device, callbacks: list[L.Callback]
 ) -> L.Trainer:
     recipe = job.recipe
     clips = bool(recipe.gradient_clip_val)
-    trainer = L.Trainer(
+    environments = import_module(f"{package.__name__}.plugins.environments")
+    trainer = package.Trainer(
         accelerator=device.type,
         devices=1 if device.index is None else [device.index],
-        precision=recipe.precision,  # type: ignore[arg-type]
+        precision=recipe.precision,
         max_epochs=recipe.max_epochs,
         max_steps=recipe.max_steps,
         gradient_clip_val=recipe.gradient_clip_val,
@@ -96,20 +97,34 @@ def _make_trainer(
         callbacks=callbacks,
         logger=own_loggers(recipe, member) or False,
         default_root_dir=own_root(recipe, member),
-        enable_checkpointing=any(isinstance(c, CheckpointCallback) for c in callbacks),
+        enable_checkpointing=any(isinstance(c, package.callbacks.Checkpoint) for c in callbacks),
         enable_progress_bar=False,
         enable_model_summary=False,
         num_sanity_val_steps=0,
         # Or a SLURM or torchrun job's variables would make each member think that it has peers.
-        plugins=[LightningEnvironment()],
+        plugins=[environments.LightningEnvironment()],
         **recipe.sequential_options,
     )
     if job.datamodule is not None:
-        # The copy lends its batch hooks and attributes. Its data is set up already.
-        datamodule = copy.copy(job.datamodule)
-        vars(datamodule).update(dict.fromkeys(("prepare_data", "setup", "teardown"), _skip))
-        datamodule.trainer, trainer.datamodule = trainer, datamodule  # type: ignore[attr-defined]
+        datamodule = _own_datamodule(package, job.datamodule)
+        datamodule.trainer, trainer.datamodule = trainer, datamodule
     return trainer
+
+
+def _own_datamodule(package: Any, users: Any) -> Any:
+    """A copy that lends its batch hooks and attributes. Its data is set up already."""
+    own = copy.copy(users)
+    vars(own).update(dict.fromkeys(("prepare_data", "setup", "teardown"), _skip))
+    if isinstance(own, package.LightningDataModule):
+        return own
+    # A Trainer takes no data module of the other package, as when it trains a plain network.
+    adapter = package.LightningDataModule()
+    vars(adapter).update(
+        {hook: getattr(own, hook) for hook in _BATCH_HOOKS if overrides(own, hook)}
+    )
+    vars(own).update(vars(adapter) | vars(own))
+    adapter.__dict__ = vars(own)
+    return adapter
 
 
 def _skip(*args: Any, **kwargs: Any) -> None:
