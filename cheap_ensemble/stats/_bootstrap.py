@@ -50,9 +50,13 @@ def cheap_bootstrap(
     The statistic must give the same value on the same rows; else use `nested_bootstrap`.
 
     Args:
-        data: a tuple of samples, each an array or a pandas object.
-        statistic: takes the samples and returns a number or an array of a fixed shape.
-        n_resamples: B, or the number to add to `bootstrap_result`, which may be 0.
+        data: a tuple of samples, each an array, a pandas object or a Polars object. With pandas,
+            one more evaluation shows whether the statistic reads the index; if it does not,
+            each row of a resample gets a label of its own.
+        statistic: takes the samples and returns a number or an array of a fixed shape. A Series
+            or frame is matched by label, and the results follow its order on the data.
+        n_resamples: how many resamples to draw (B in the paper), or how many to add
+            to `bootstrap_result`, which may be 0.
         batch: resamples in one call of a vectorized statistic; by default about a megabyte.
         vectorized: whether to call `statistic(*stacks, axis=-1)` on stacks of resamples, as
             SciPy does; by default, if it has an `axis` parameter and no sample is a pandas
@@ -69,6 +73,14 @@ def cheap_bootstrap(
             resamples are new even under the same seed: 3 and then 2 equal 5 at once.
         rng: a seed or a NumPy generator.
         progress: whether a call that takes over a second shows a bar.
+
+    Returns:
+        The estimate, its standard error and interval, and the values on the resamples.
+
+    Raises:
+        TypeError: if an argument has the wrong type, or the statistic returns no numbers.
+        ValueError: if an argument is out of range, or the statistic's value on a resample is not
+            finite, has another shape or lacks a label.
     """
     earlier = bootstrap_result
     if earlier is not None and not isinstance(earlier, CheapBootstrapResult):
@@ -88,6 +100,7 @@ def cheap_bootstrap(
 
     with progress_bar(n_resamples + 1, "fit", progress) as advance:
         estimate = function.on_data()
+        samples.avoid_repeated_labels("statistic", schemes, function.is_unchanged_on_data)
         advance(1)
         described = [scheme.describe() for scheme in schemes]
         origin = Origin(samples.sizes, described, entropy, function.precision)

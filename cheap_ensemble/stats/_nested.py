@@ -10,11 +10,10 @@ from numpy.typing import NDArray
 from cheap_ensemble._checks import check_count
 from cheap_ensemble.stats._critical import check_method, upper_tail
 from cheap_ensemble.stats._intervals import ConfidenceInterval, nested_interval, standard_error
-from cheap_ensemble.stats._outputs import checked_output, warn_if_constant
+from cheap_ensemble.stats._outputs import Outputs, warn_if_constant
 from cheap_ensemble.stats._progress import progress_bar
-from cheap_ensemble.stats._region import relative_precision
 from cheap_ensemble.stats._samples import Samples
-from cheap_ensemble.stats._schemes import Resampling, check_for_noisy_runs
+from cheap_ensemble.stats._schemes import Resampling, Rows, check_for_noisy_runs
 from cheap_ensemble.stats._streams import Seed, root_entropy, stream
 
 
@@ -62,11 +61,12 @@ def nested_bootstrap(
     It allows both for the noise in the data and for the noise left in the mean of the runs.
 
     Args:
-        data: a tuple of samples, each an array or a pandas object.
+        data: a tuple of samples, each an array, a pandas object or a Polars object. Frames and
+            labelled values are treated as in `cheap_bootstrap`.
         run: `run(*samples, rng=generator)` does one noisy computation, with randomness taken
             from the generator, and returns a number or an array of a fixed shape.
         n_runs: R0, the runs on the data.
-        n_resamples: B.
+        n_resamples: how many resamples to draw (B in the paper).
         runs_per_resample: R; None means R0.
         method: "I_O" (at least 1 resample) or "I_M" (at least 2).
         paired: whether all samples share their rows.
@@ -77,6 +77,14 @@ def nested_bootstrap(
             A subsample must hold at least a quarter of the rows.
         rng: a seed or a NumPy generator.
         progress: whether a call that takes over a second shows a bar.
+
+    Returns:
+        The estimate, its standard error and interval, and the output of every run.
+
+    Raises:
+        TypeError: if an argument has the wrong type, or `run` returns no numbers.
+        ValueError: if an argument is out of range, or a run's output is not finite, has another
+            shape or lacks a label.
     """
     if not callable(run):
         raise TypeError(f"run must be a function, got {run!r:.60}")
@@ -91,26 +99,34 @@ def nested_bootstrap(
     scale = samples.common_scale(schemes)
     entropy = root_entropy(rng)
 
-    groups, shape = [], None
-    with progress_bar(n_runs + n_resamples * runs_each, "run", progress) as advance:
-        for number in range(n_resamples + 1):
-            generator = stream(entropy, number)
-            if number == 0:
-                rows, where, count = samples.all_rows(), "the data", n_runs
-            else:
-                rows = [s.draw(n, generator) for s, n in zip(schemes, samples.sizes, strict=True)]
-                where, count = f"resample {number}", runs_each
-            outputs = []
-            for _ in range(count):
-                value = run(*samples.take(rows), rng=generator)
-                outputs.append(checked_output(value, "run", where, shape))
-                shape = outputs[-1].shape
-                advance(1)
-            groups.append(np.array(outputs))
+    generator = stream(entropy, 0)
 
-    original, resamples = groups[0], np.array(groups[1:])
+    def first_run() -> Any:
+        nonlocal generator
+        generator = stream(entropy, 0)
+        return run(*samples.take(samples.all_rows()), rng=generator)
+
+    with progress_bar(n_runs + n_resamples * runs_each, "run", progress) as advance:
+        outputs = Outputs("run", samples.first_value(first_run))
+        advance(1)
+
+        def runs(rows: list[Rows], where: str, count: int, rng: np.random.Generator) -> list[Any]:
+            values = []
+            for _ in range(count):
+                values.append(outputs.read(run(*samples.take(rows), rng=rng), where))
+                advance(1)
+            return values
+
+        groups = [[outputs.first, *runs(samples.all_rows(), "the data", n_runs - 1, generator)]]
+        samples.avoid_repeated_labels("run", schemes, lambda: outputs.equals_first(first_run()))
+        for number in range(1, n_resamples + 1):
+            generator = stream(entropy, number)
+            rows = [s.draw(n, generator) for s, n in zip(schemes, samples.sizes, strict=True)]
+            groups.append(runs(rows, f"resample {number}", runs_each, generator))
+
+    original, resamples = np.array(groups[0]), np.array(groups[1:])
     estimate, means = original.mean(0), resamples.mean(1)
     spread = standard_error(estimate, means, method)
-    warn_if_constant("run", means, spread, relative_precision(value))
+    warn_if_constant("run", means, spread, outputs.precision)
     interval = nested_interval(original, resamples, method, confidence_level, alternative, scale)
     return NestedBootstrapResult(estimate, scale * spread, interval, original, resamples, scale)

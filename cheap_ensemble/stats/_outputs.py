@@ -1,26 +1,41 @@
 """Checks on what the user's function returns."""
 
 import warnings
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from cheap_ensemble.stats._intervals import finite_array
+from cheap_ensemble.stats._labelled_values import ValueLabels
+from cheap_ensemble.stats._region import relative_precision
 
 
-def checked_output(
-    value: ArrayLike, function: str, where: str, shape: tuple[int, ...] | None
-) -> NDArray[np.float64]:
-    """`value` as an array: real, finite and, unless that is None, of the given shape."""
-    output = finite_array(f"the value of {function} on {where}", value)
-    if shape is not None and output.shape != shape:
-        raise ValueError(
-            f"{function} changed shape: it returned shape {output.shape} on {where}, "
-            f"where {shape} was expected"
-        )
-    if output.size == 0:
-        raise ValueError(f"{function} returned no value on {where}")
-    return output
+class Outputs:
+    """Reads a function's values as arrays: real, finite, and laid out as its `first` value is."""
+
+    def __init__(self, function: str, first: Any) -> None:
+        self._function, self._labels = function, ValueLabels(function, first)
+        numbers = self._labels.aligned(first, "the data")
+        self.first = finite_array(f"the value of {function} on the data", numbers)
+        self.precision = relative_precision(numbers)
+        if self.first.size == 0:
+            raise ValueError(f"{function} returned no value on the data")
+
+    def read(self, value: Any, where: str) -> NDArray[np.float64]:
+        numbers = self._labels.aligned(value, where)
+        output = finite_array(f"the value of {self._function} on {where}", numbers)
+        if output.shape != self.first.shape:
+            raise ValueError(
+                f"{self._function} changed shape: it returned shape {output.shape} on {where}, "
+                f"where {self.first.shape} was expected"
+            )
+        return output
+
+    def equals_first(self, value: Any) -> bool:
+        """To rounding, since the order of a sum may differ."""
+        tolerance = 64 * self.precision * np.abs(self.first)
+        return bool(np.all(np.abs(self.read(value, "the data") - self.first) <= tolerance))
 
 
 def warn_if_constant(

@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cheap_ensemble._checks import check_choice
-from cheap_ensemble.stats._outputs import checked_output
-from cheap_ensemble.stats._region import relative_precision
+from cheap_ensemble.stats._outputs import Outputs
 from cheap_ensemble.stats._samples import Samples
 from cheap_ensemble.stats._schemes import Rows
 
@@ -51,10 +50,12 @@ class Statistic:
             self._keywords, self.stacks = {"axis": -1}, True
 
     def on_data(self) -> NDArray[np.float64]:
-        value = self._call(Resample(self._samples.all_rows()))
-        estimate = checked_output(value, "statistic", "the data", shape=None)
-        self._shape, self.precision = estimate.shape, relative_precision(value)
-        return estimate
+        self._outputs = Outputs("statistic", self._samples.first_value(self._call_on_data))
+        self._shape, self.precision = self._outputs.first.shape, self._outputs.precision
+        return self._outputs.first
+
+    def is_unchanged_on_data(self) -> bool:
+        return self._outputs.equals_first(self._call_on_data())
 
     def on_each(self, resamples: Sequence[Resample], kind: str, first: int) -> NDArray[np.float64]:
         """Values of shape (len(resamples), ...); `kind` and `first` name them in errors."""
@@ -71,7 +72,7 @@ class Statistic:
             outputs = map(self._call, resamples)
         return np.stack(
             [
-                checked_output(value, "statistic", f"{kind} {number}", self._shape)
+                self._outputs.read(value, f"{kind} {number}")
                 for number, value in enumerate(outputs, first)
             ]
         )
@@ -83,6 +84,9 @@ class Statistic:
 
     def _passes_weights(self, resample: Resample) -> bool:
         return self._needs_weights or (self._takes_weights and resample.counts is not None)
+
+    def _call_on_data(self) -> Any:
+        return self._call(Resample(self._samples.all_rows()))
 
     def _call(self, resample: Resample) -> Any:
         if not self._passes_weights(resample):
