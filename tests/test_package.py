@@ -16,7 +16,7 @@ from cheap_ensemble._extras import needs_extra
 PACKAGE = Path(cheap_ensemble.__file__).parent
 LAYERS = [
     ["stats", "_torch"],
-    ["plan", "store"],
+    ["plan", "store", "perceptron"],
     ["head"],
     ["training", "plots"],
     ["callback", "tabular"],

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from cheap_ensemble.training import Standardized
+from cheap_ensemble.perceptron import Standardized
 
 _ACTIVATIONS = {"gelu": nn.GELU}
 # Small first weights start the network almost linear, so that it bends only where the data ask.

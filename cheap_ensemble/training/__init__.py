@@ -19,7 +19,6 @@ from cheap_ensemble.training.job import (
     ModelFactory,
     Recipe,
     StackingError,
-    Standardized,
     Trained,
     build_complete,
     read_factory,

@@ -7,9 +7,10 @@ import torch.nn.functional as F
 from torch import nn
 
 from cheap_ensemble import stats
+from cheap_ensemble.perceptron._standardized import Standardized
 from cheap_ensemble.plan import MemberCounts
-from cheap_ensemble.training.job._standardized import Standardized
 from cheap_ensemble.training.stacked import _sizing as sizing
+from cheap_ensemble.training.stacked.perceptrons import _sizing as perceptron_sizing
 from cheap_ensemble.training.workers import _tasks
 from tests.training.models import (
     N_ROWS,
@@ -106,7 +107,9 @@ def test_same_members_whether_recognised_or_not(case, batch_size, stacks):
         )
         for engine in ("stacked", "sequential")
     )
-    assert (stacks[0][0].perceptron is not None) == (case in PERCEPTRONS)
+    assert bool(
+        getattr(stacks[0][0], "network", None) or getattr(stacks[0][0], "perceptron", None)
+    ) == (case in PERCEPTRONS)
     assert_same_members(stacked, sequential)
     for ours, theirs in zip(stacked._record.curves, sequential._record.curves, strict=True):
         assert ours["train"] == pytest.approx(theirs["train"], rel=1e-4)
@@ -129,7 +132,8 @@ def test_each_resample_refits_scaling_and_imputation():
 def test_the_size_of_stacks_changes_nothing(make_model, size, stacks, monkeypatch):
     groups = stats.ByGroup(np.repeat(np.arange(16), [1, 2, 3, 5] * 4))
     expected = trainer(3, 2, resampling=groups, engine="sequential").fit(make_model, (X, y))
-    monkeypatch.setattr(sizing.Stacking, "_most_members", lambda self, device: size)
+    for kind in (sizing.Stacking, perceptron_sizing.PerceptronStacking):
+        monkeypatch.setattr(kind, "_most_members", lambda self, device: size)
     assert_same_members(trainer(3, 2, resampling=groups).fit(make_model, (X, y)), expected)
     assert max(len(members) for _, members in stacks) == size
 
@@ -137,7 +141,7 @@ def test_the_size_of_stacks_changes_nothing(make_model, size, stacks, monkeypatc
 @pytest.mark.parametrize("batch_size", [16, 100], ids=["minibatch", "full batch"])
 @pytest.mark.parametrize("activation", [nn.ReLU, nn.Tanh])
 def test_tiles_change_nothing(activation, batch_size, monkeypatch):
-    monkeypatch.setattr(sizing.Stacking, "tile_size", lambda self, device: 4)
+    monkeypatch.setattr(perceptron_sizing.PerceptronStacking, "tile_size", lambda self, device: 4)
     tiled, sequential = (
         trainer(3, 2, engine=engine).fit(
             lambda: mlp(1, activation), (X, y), batch_size=batch_size, optimizer=sgd
@@ -149,7 +153,8 @@ def test_tiles_change_nothing(activation, batch_size, monkeypatch):
 
 def test_a_stack_per_thread_changes_nothing(stacks, monkeypatch):
     expected = trainer(engine="sequential").fit(mlp, (X, y), optimizer=adam)
-    monkeypatch.setattr(sizing, "_BYTES_WORTH_A_THREAD", 1)
+    for module in (sizing, perceptron_sizing):
+        monkeypatch.setattr(module, "_BYTES_WORTH_A_THREAD", 1, raising=False)
     before = torch.get_num_threads()
     torch.set_num_threads(2)
     try:

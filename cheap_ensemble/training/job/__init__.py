@@ -23,7 +23,6 @@ from cheap_ensemble.training.job._python_state import (
     shared_state,
     summary,
 )
-from cheap_ensemble.training.job._standardized import Standardized, standardize
 from cheap_ensemble.training.job._supervised import (
     Loss,
     OptimizerFactory,

@@ -11,9 +11,9 @@ from lightning.pytorch.loggers import Logger
 from torch import nn
 
 from cheap_ensemble._torch import seed_globals
+from cheap_ensemble.perceptron import Standardized
 from cheap_ensemble.plan import Member, Plan, Stream
 from cheap_ensemble.training.data import Source
-from cheap_ensemble.training.job._standardized import Standardized
 from cheap_ensemble.training.job._supervised import Loss, OptimizerFactory, Supervised
 
 ModelFactory = Callable[[], nn.Module]

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from cheap_ensemble._torch import at_least_single
-from cheap_ensemble.training.job._standardized import Standardized
+from cheap_ensemble.perceptron import Standardized
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 OptimizerFactory = Callable[..., Any]
@@ -33,19 +33,23 @@ class Supervised(L.LightningModule):
         self.network, self.loss, self.make_optimizer = network, loss, optimizer
 
     def training_step(self, batch: Any) -> Tensor:
-        loss = self._batch_loss(batch)
+        loss = self.training_loss(batch)
         self.log("train_loss", loss, on_step=False, on_epoch=True, batch_size=len(batch[1]))
         return loss
 
     def validation_step(self, batch: Any) -> Tensor:
-        loss = self._batch_loss(batch)
+        loss = self.batch_loss(batch)
         self.log("val_loss", loss, batch_size=len(batch[1]))
         return loss
 
     def configure_optimizers(self) -> Any:
         return self.make_optimizer(self.network.parameters())
 
-    def _batch_loss(self, batch: Any) -> Tensor:
+    def training_loss(self, batch: Any) -> Tensor:
+        loss = self.batch_loss(batch)
+        return self.network.penalized(loss) if isinstance(self.network, Standardized) else loss
+
+    def batch_loss(self, batch: Any) -> Tensor:
         if not isinstance(batch, tuple | list) or len(batch) != 2:
             found = type(batch).__name__ + (f" of {len(batch)}" if isinstance(batch, list) else "")
             raise TypeError(

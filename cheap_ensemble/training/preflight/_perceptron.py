@@ -8,7 +8,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from cheap_ensemble._torch import eval_mode, trace_perceptron
-from cheap_ensemble.training.job import Job, Standardized, Supervised
+from cheap_ensemble.perceptron import Standardized
+from cheap_ensemble.training.job import Job, Supervised
 from cheap_ensemble.training.stacked import Perceptron
 
 

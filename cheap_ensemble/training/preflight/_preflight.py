@@ -7,13 +7,13 @@ import torch
 from torch import nn
 from torch.nn.parameter import is_lazy
 
+from cheap_ensemble.perceptron import Standardized
 from cheap_ensemble.plan import Member
 from cheap_ensemble.store import ArchitectureError, capture, restore
 from cheap_ensemble.training.data import TensorBatches, check_every_member_has_batches, check_finite
 from cheap_ensemble.training.job import (
     Job,
     StackingError,
-    Standardized,
     build_complete,
     check_nothing_shared,
     users_model,

@@ -20,6 +20,7 @@ from cheap_ensemble.training.stacked._sizing import Stacking
 from cheap_ensemble.training.stacked._stack import Stack
 from cheap_ensemble.training.stacked._stopping import EpochMetrics, StoppingRules
 from cheap_ensemble.training.stacked._vmapped import VmappedSteps, precision_plugin
+from cheap_ensemble.training.stacked.perceptrons import PerceptronStacking, train_perceptrons
 
 # Stacks may train on several threads, and building members uses the global generators.
 _BUILDING = threading.Lock()
@@ -27,12 +28,14 @@ _BUILDING = threading.Lock()
 
 def train_stack(
     job: Job,
-    stacking: Stacking,
+    stacking: Stacking | PerceptronStacking,
     members: Sequence[Member],
     device: torch.device,
     checkpoint: Checkpoint,
     tick: Tick,
 ) -> list[Trained]:
+    if isinstance(stacking, PerceptronStacking):
+        return train_perceptrons(job, stacking, members, device, checkpoint, tick)
     with _BUILDING:
         run = _StackRun(job, stacking, members, device)
     if (saved := checkpoint.load()) is not None:

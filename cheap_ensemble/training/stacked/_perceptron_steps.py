@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cheap_ensemble.perceptron import standardize
 from cheap_ensemble.plan import Member
 from cheap_ensemble.training.data import Schedule
-from cheap_ensemble.training.job import Logged, StackingError, standardize
+from cheap_ensemble.training.job import Logged, StackingError
 from cheap_ensemble.training.stacked import _backprop as backprop
 from cheap_ensemble.training.stacked._backprop import BoundLayer, Tile
 from cheap_ensemble.training.stacked._batching import gather

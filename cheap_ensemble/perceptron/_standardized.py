@@ -1,14 +1,17 @@
 """Imputation and scaling as part of the network, so that each resample refits them."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
+
+from cheap_ensemble.perceptron._curve_network import CurveNetwork, rows_for_ramps
 
 
 class Standardized(nn.Module):
     """Fills missing inputs with means, and standardises `n_scaled` inputs and `n_targets` targets.
 
     The trainer calls `refit` on each member's own rows and takes the loss in standardised units.
-    `forward` answers in the target's units.
+    `forward` answers in the target's units. Columns of y after the targets are left as they are.
     """
 
     fill: Tensor
@@ -32,15 +35,23 @@ class Standardized(nn.Module):
         self.shift[: self.n_scaled] = mean[: self.n_scaled]
         self.scale[: self.n_scaled] = spread[: self.n_scaled]
         if self.n_targets:
-            mean, spread = _moments(y.reshape(len(y), self.n_targets))
+            mean, spread = _moments(y.reshape(len(y), -1)[:, : self.n_targets])
             self.target_shift.copy_(mean)
             self.target_scale.copy_(spread)
+        if isinstance(self.body, CurveNetwork):
+            self.body.refit(self.scale_inputs(rows_for_ramps(X).to(self.fill)))
 
     def scale_inputs(self, x: Tensor) -> Tensor:
         return standardize(x, self.fill, self.shift, self.scale)
 
     def scale_targets(self, y: Tensor) -> Tensor:
-        return (y - self.target_shift) / self.target_scale if self.n_targets else y
+        if not self.n_targets:
+            return y
+        others = (0, y.shape[-1] - self.n_targets if y.ndim > 1 else 0)
+        return (y - F.pad(self.target_shift, others)) / F.pad(self.target_scale, others, value=1.0)
+
+    def penalized(self, loss: Tensor) -> Tensor:
+        return loss + self.body.penalty() if isinstance(self.body, CurveNetwork) else loss
 
     def forward(self, x: Tensor) -> Tensor:
         output = self.body(self.scale_inputs(x))

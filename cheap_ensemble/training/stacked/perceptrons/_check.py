@@ -1,0 +1,131 @@
+"""Whether a job may train on the perceptron path."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, IterableDataset, SequentialSampler
+
+from cheap_ensemble._torch import is_out_of_memory, seed_globals
+from cheap_ensemble.training.data import TensorBatches, quickest_batches
+from cheap_ensemble.training.job import (
+    Job,
+    StackingError,
+    Supervised,
+    attributes,
+    first_difference,
+    python_random_state,
+    shared_state,
+    summary,
+)
+from cheap_ensemble.training.stacked.perceptrons._comparison import compare
+from cheap_ensemble.training.stacked.perceptrons._network import Network, recognise, runs_hooks
+from cheap_ensemble.training.stacked.perceptrons._optimizer import MemberOptimizer, alike_optimizers
+from cheap_ensemble.training.stacked.perceptrons._sizing import PerceptronStacking
+from cheap_ensemble.training.stacked.perceptrons._stack import held_tensors
+
+_log = logging.getLogger("cheap_ensemble")
+
+
+def check_perceptron(
+    job: Job, modules: Sequence[nn.Module], batches: Sequence[Any], device: torch.device
+) -> PerceptronStacking | None:
+    """How to stack the job, or None. `modules` are trial members, with a batch each."""
+    try:
+        return _check(job, modules, batches[0])
+    except Exception as reason:  # a true fault comes up again on the engine that takes the job
+        if not is_out_of_memory(reason):
+            _log.debug("cheap_ensemble: not trained as a plain perceptron, because %s.", reason)
+        return None
+
+
+def configure_alike(
+    modules: Sequence[Supervised], network: Network
+) -> tuple[MemberOptimizer, MemberOptimizer]:
+    """The optimisers, once it is sure that one member stands for all."""
+    versions = [[(p._version, p.data_ptr()) for p in module.parameters()] for module in modules]
+    optimizers = alike_optimizers(modules)
+    layouts = []
+    for module, before in zip(modules, versions, strict=True):
+        parameters = list(module.parameters())
+        if before != [(p._version, p.data_ptr()) for p in parameters]:
+            raise StackingError("the optimiser factory changes weights")
+        if not all(type(p) is nn.Parameter and p.requires_grad for p in parameters):
+            raise StackingError("it has a frozen or unusual parameter")
+        if runs_hooks(module):
+            raise StackingError("it has a forward or backward hook")
+        shapes = {name: (t.shape, t.dtype) for name, t in held_tensors(module).items()}
+        layouts.append(attributes(module) | shapes)
+        if (name := first_difference(layouts[0], layouts[-1])) is not None:
+            raise StackingError(f"{name.removeprefix('network.')} differs between members")
+    return optimizers
+
+
+def _check(job: Job, modules: Sequence[Any], batch: Any) -> PerceptronStacking | None:
+    module, recipe = modules[0], job.recipe
+    if type(module) is not Supervised or recipe.accumulate_grad_batches > 1:
+        return None
+    dtypes = {parameter.dtype for parameter in module.parameters()}
+    if recipe.precision not in ("32-true", "64-true") or dtypes not in (
+        {torch.float32},
+        {torch.float64},
+    ):
+        return None
+    validation = quickest_batches(job.validation)
+    is_fixed = isinstance(validation, TensorBatches | None)
+    if isinstance(validation, list | tuple | dict) or (job.datamodule and _has_batch_hooks(job)):
+        return None
+    if recipe.can_stop_early and not is_fixed and _loads_at_random(validation):
+        return None
+    x, y = batch
+    if type(x) is not Tensor or not x.is_floating_point() or runs_hooks(module):
+        return None
+    before = _python_state(module)
+    network = recognise(module, x[:2].to(next(module.parameters())))
+    if network is None:
+        return None
+    tensors = held_tensors(module)
+    values = [tensor.clone() for tensor in tensors.values()]
+    configure_alike(modules, network)
+    compare(module, network, tensors, batch)
+    if (name := first_difference(before, _python_state(module))) is not None:
+        raise StackingError(f"its step or optimiser factory changes {name}")
+    if not all(map(torch.equal, values, tensors.values())):
+        raise StackingError("the optimiser factory changes weights")
+    itemsize = 8 if recipe.precision == "64-true" else dtypes.pop().itemsize
+    weights = itemsize * sum(tensor.numel() for tensor in tensors.values())
+    width = network.widths[0] + 2 * sum(network.widths[1:])
+    width += 2 * module.network.body.heights.numel() if network.has_curves else 0
+    in_memory = (
+        job.source.tensors is not None and is_fixed and not getattr(job.source, "sampler", None)
+    )
+    state = 4 * weights + x.nbytes + y.nbytes
+    return PerceptronStacking(network, state, len(x) * width * itemsize, in_memory)
+
+
+def _python_state(module: nn.Module) -> dict[str, Any]:
+    generators = python_random_state(), torch.get_rng_state().numpy().tobytes()
+    return attributes(module) | shared_state(module) | {"a random generator": generators}
+
+
+def _has_batch_hooks(job: Job) -> bool:
+    hooks = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
+    methods = (getattr(job.datamodule, hook) for hook in hooks)
+    return any(not getattr(m, "__qualname__", "").startswith("DataHooks.") for m in methods)
+
+
+def _loads_at_random(validation: Any) -> bool:
+    """Members must not stop on one shared draw of random validation data."""
+    if type(validation) is not DataLoader or validation.batch_size is None:
+        return True
+    if isinstance(validation.dataset, IterableDataset):
+        return False
+    if validation.drop_last and not isinstance(validation.sampler, SequentialSampler):
+        return True
+    draws = []
+    for seed in range(4):
+        seed_globals(seed)
+        draws.append(summary(validation.collate_fn([validation.dataset[0]])))
+    return any(draw != draws[0] for draw in draws)

@@ -1,0 +1,177 @@
+"""The user's own optimiser and schedulers, pointed at stacked weights.
+
+An element-wise optimiser never mixes two entries of a tensor, so it never mixes two members.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, optim
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
+from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
+
+from cheap_ensemble.training.job import Recipe, StackingError, Supervised, read_optimizers, summary
+from cheap_ensemble.training.stacked.perceptrons._stack import WeightStack
+
+_ELEMENTWISE = (
+    *(optim.SGD, optim.Adam, optim.AdamW, optim.Adamax, optim.NAdam, optim.RAdam),
+    *(optim.RMSprop, optim.Adagrad, optim.Adadelta, optim.ASGD, optim.Rprop),
+)
+_SAME_FOR_ALL_MEMBERS = {"step", "mu_product", "eta", "mu"}
+_DIFFERS = "the optimiser's settings differ between members"
+
+
+class MemberOptimizer:
+    """What the optimiser factory returns for one member."""
+
+    def __init__(self, module: Supervised) -> None:
+        optimizers, self.schedules = read_optimizers(module.configure_optimizers())
+        if len(optimizers) != 1 or type(optimizers[0]) not in _ELEMENTWISE:
+            raise StackingError("it has no single optimiser that is known to be element-wise")
+        self.optimizer = optimizer = optimizers[0]
+        hooks = optimizer._optimizer_step_pre_hooks, optimizer._optimizer_step_post_hooks
+        if any((*hooks, _global_optimizer_pre_hooks, _global_optimizer_post_hooks)) or (
+            "step" in vars(optimizer) and not hasattr(optimizer.step, "_wrapped_by_lr_sched")
+        ):
+            raise StackingError("the optimiser has step hooks")
+        for scheduler, interval, _ in self.schedules:
+            is_plain = isinstance(scheduler, LRScheduler) and interval in ("step", "epoch")
+            if not is_plain or isinstance(scheduler, ReduceLROnPlateau):
+                raise StackingError(f"{type(scheduler).__name__} is not a plain LRScheduler")
+            # A scheduler of the user's own could read or write the weights.
+            parts = (scheduler, *getattr(scheduler, "_schedulers", ()))
+            if any(type(part).__module__ != LRScheduler.__module__ for part in parts):
+                raise StackingError(f"{type(scheduler).__name__} is not one of torch's schedulers")
+        names = {id(parameter): name for name, parameter in module.named_parameters()}
+        groups = [group["params"] for group in optimizer.param_groups]
+        listed = [id(parameter) for group in groups for parameter in group]
+        if len(names.keys() & listed) < len(listed):
+            raise StackingError("the optimiser trains a tensor twice, or one outside the model")
+        self.names = [[names[id(parameter)] for parameter in group] for group in groups]
+        optimizer._opt_called = True  # the kernel steps in its place, and schedulers would warn
+
+    def options(self) -> list[dict[str, Any]]:
+        return [
+            {key: value for key, value in group.items() if key not in ("params", "fused")}
+            for group in self.optimizer.param_groups
+        ]
+
+    def description(self) -> Any:
+        schedules = [
+            (interval, frequency, summary(vars(scheduler) | {"optimizer": None}))
+            for scheduler, interval, frequency in self.schedules
+        ]
+        state = summary(list(self.optimizer.state.values()))
+        return type(self.optimizer), self.names, self.options(), schedules, state
+
+    def parts(self) -> list[Any]:
+        return [self.optimizer, *(scheduled.scheduler for scheduled in self.schedules)]
+
+
+def alike_optimizers(modules: Sequence[Supervised]) -> tuple[MemberOptimizer, MemberOptimizer]:
+    """Two optimisers for the first module, if the factory gives every module the same."""
+    first, second = MemberOptimizer(modules[0]), MemberOptimizer(modules[0])
+    expected = first.description()
+    if second.description() != expected or any(
+        MemberOptimizer(module).description() != expected for module in modules[1:]
+    ):
+        raise StackingError(_DIFFERS)
+    return first, second
+
+
+class StackOptimizer:
+    """The second optimiser only follows its schedulers, to show a schedule that draws at random."""
+
+    def __init__(
+        self, own: MemberOptimizer, twin: MemberOptimizer, stack: WeightStack, recipe: Recipe
+    ) -> None:
+        self._own, self._twin, self._stack, self._recipe = own, twin, stack, recipe
+        self._optimizer, self.names = own.optimizer, own.names
+        groups = self._optimizer.param_groups
+        is_adam = type(self._optimizer) in (optim.Adam, optim.AdamW)
+        self.is_plain_adam = (
+            is_adam
+            and not (recipe.gradient_clip_val or self._optimizer.state)
+            and not any(g[name] for g in groups for name in ("amsgrad", "maximize", "capturable"))
+        )
+        self._rebind(lambda name, state: stack.pack(name, [state] * stack.size))
+        options = ("foreach", "capturable", "differentiable")
+        can_fuse = stack.device.type in ("cpu", "cuda")
+        if is_adam and can_fuse and not any(group[name] for group in groups for name in options):
+            for group in groups:
+                group["fused"] = True
+
+    def step(self) -> None:
+        if self._recipe.gradient_clip_val:
+            self._clip(self._recipe.gradient_clip_val)
+        self._optimizer.step()
+
+    def adam_settings(self, step: int) -> list[tuple[float, ...]]:
+        """For each group, the kernel's `Adam` for step number `step`, counted from 1."""
+        settings = []
+        for group in self._optimizer.param_groups:
+            rate, decay = float(group["lr"]), group["weight_decay"]
+            beta1, beta2 = map(float, group["betas"])
+            apart = group.get("decoupled_weight_decay", type(self._optimizer) is optim.AdamW)
+            decays = (0.0, 1 - rate * decay) if apart else (decay, 1.0)
+            corrected = rate / (1 - beta1**step), (1 - beta2**step) ** -0.5
+            settings.append((*corrected, 1 - beta1, 1 - beta2, group["eps"], *decays))
+        return settings
+
+    def adam_moments(self, name: str) -> tuple[Tensor, Tensor]:
+        """Held as torch holds them, so that a checkpoint resumes with or without the kernel."""
+        tensor = self._stack.tensors[name]
+        state = self._optimizer.state[tensor]
+        if not state:
+            moments = {key: torch.zeros_like(tensor) for key in ("exp_avg", "exp_avg_sq")}
+            state.update(step=torch.zeros((), dtype=torch.float32), **moments)
+        return state["exp_avg"], state["exp_avg_sq"]
+
+    def advance_schedulers(self, interval: str, count: int) -> None:
+        """`count` is the number of finished epochs, or of this epoch's finished batches."""
+        for own, twin in zip(self._own.schedules, self._twin.schedules, strict=True):
+            if own.interval == interval and count % own.frequency == 0:
+                own.scheduler.step()
+                twin.scheduler.step()
+                if self._own.options() != self._twin.options():
+                    raise StackingError(_DIFFERS)
+
+    def keep(self, positions: list[int]) -> None:
+        """Follow the stack after it has dropped members."""
+        self._rebind(lambda name, state: state[positions])
+
+    def state_dict(self, step: int) -> list[Any]:
+        if self.is_plain_adam:  # the kernel does not count
+            for state in self._optimizer.state.values():
+                state["step"].fill_(step)
+        return [part.state_dict() for part in self._own.parts()]
+
+    def load_state_dict(self, states: list[Any]) -> None:
+        without_moments = [states[0] | {"state": {}}, *states[1:]]
+        for optimizer, own_states in ((self._own, states), (self._twin, without_moments)):
+            for part, state in zip(optimizer.parts(), own_states, strict=True):
+                part.load_state_dict(state)
+
+    def _rebind(self, convert_state: Callable[[str, Tensor], Tensor]) -> None:
+        state = self._optimizer.state
+        for group, names in zip(self._optimizer.param_groups, self.names, strict=True):
+            for name, old in zip(names, group["params"], strict=True):
+                if old in state:
+                    state[self._stack.tensors[name]] = {
+                        key: value if key in _SAME_FOR_ALL_MEMBERS else convert_state(name, value)
+                        for key, value in state.pop(old).items()
+                    }
+            group["params"] = [self._stack.tensors[name] for name in names]
+
+    def _clip(self, limit: float) -> None:
+        gradients = [self._stack.gradient(name) for names in self.names for name in names]
+        if self._recipe.gradient_clip_algorithm == "value":
+            for gradient in gradients:
+                gradient.clamp_(-limit, limit)
+            return
+        norms = [torch.linalg.vector_norm(g.flatten(1), dim=1) for g in gradients]
+        total = torch.linalg.vector_norm(torch.stack(norms), dim=0)
+        factor = (limit / (total + 1e-6)).clamp_(max=1.0)  # as in clip_grad_norm_
+        for gradient in gradients:
+            gradient.mul_(factor.view(-1, *[1] * (gradient.ndim - 1)))

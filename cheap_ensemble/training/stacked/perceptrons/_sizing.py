@@ -1,0 +1,78 @@
+"""How many perceptrons share a stack, and how many stacks run at once.
+
+A checkpoint is found by its stack's members, so other stacks would lose a stopped run's progress.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+
+from cheap_ensemble.plan import Member, Plan
+from cheap_ensemble.training.stacked.perceptrons._network import Network
+
+# On a CPU a stack pays while it stays in cache.
+_CPU_BYTES = 24 * 2**20
+_CPU_BYTES_TILE = 4 * 2**20
+_OTHER_DEVICE_BYTES = 2**30
+# A larger stack saves no more overhead, and only holds more optimiser state at once.
+_CPU_MOST_MEMBERS = 64
+# Below this much work in a step, threads lose more to the interpreter lock than they gain. The
+# kernel still shares out the members of such a stack among the cores.
+_BYTES_WORTH_A_THREAD = 8 * 2**20
+
+
+@dataclass(frozen=True)
+class PerceptronStacking:
+    """What the preflight found out about a job. Sizes are for one member."""
+
+    network: Network
+    state_bytes: int
+    """Weights, gradients, optimiser state and one batch."""
+    activation_bytes: int
+    in_memory: bool
+    """Whether reading the data runs none of the user's code."""
+
+    def threads(self, n_members: int, device: torch.device) -> int:
+        """One single-threaded stack per core beats all cores inside each small operation."""
+        if not self.in_memory or device.type != "cpu":
+            return 1
+        cores = torch.get_num_threads()
+        work = min(n_members, cores * _CPU_MOST_MEMBERS) * (
+            self.state_bytes + self.activation_bytes
+        )
+        return max(1, min(cores, n_members, work // _BYTES_WORTH_A_THREAD))
+
+    def tile_size(self, device: torch.device) -> int:
+        """How many of a stack's members have their activations in memory at once."""
+        budget = _CPU_BYTES_TILE if device.type == "cpu" else _OTHER_DEVICE_BYTES
+        return max(1, budget // self.activation_bytes)
+
+    def stacks(
+        self, plan: Plan, members: Sequence[Member], device: torch.device, workers: int
+    ) -> list[list[Member]]:
+        """Members can share a stack when their batches have the same sizes."""
+        limit = min(self._most_members(device), -(-len(members) // workers))
+        n_rows = {group: len(plan.rows(group)) for group in {member.group for member in members}}
+        alike: dict[int, list[Member]] = defaultdict(list)
+        for member in members:
+            alike[n_rows[member.group]].append(member)
+        return [stack for group in alike.values() for stack in _interleave(group, limit, workers)]
+
+    def _most_members(self, device: torch.device) -> int:
+        budget = _OTHER_DEVICE_BYTES
+        if device.type == "cpu":
+            budget = min(_CPU_BYTES, _CPU_MOST_MEMBERS * self.state_bytes)
+        elif device.type == "cuda" and torch.cuda.is_available():
+            # Whole gigabytes, so that a rerun finds the stacks that it has checkpoints for.
+            budget = max(1, torch.cuda.mem_get_info(device)[0] // 2**31) * 2**30
+        return max(1, budget // self.state_bytes)
+
+
+def _interleave(members: list[Member], limit: int, workers: int) -> list[list[Member]]:
+    """Stacks of at most `limit`, each about the same work."""
+    count = -(-len(members) // limit)
+    if count > workers:
+        count = min(len(members), -(-count // workers) * workers)
+    return [members[first::count] for first in range(count)]
