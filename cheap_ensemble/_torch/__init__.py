@@ -19,6 +19,7 @@ from cheap_ensemble._torch._modules import (
 )
 from cheap_ensemble._torch._perceptron import Layer, trace_perceptron
 from cheap_ensemble._torch._random_state import preserved_random_state, seed_globals
+from cheap_ensemble._torch._settings import TorchSettings
 from cheap_ensemble._torch._tensors import (
     all_finite,
     as_bytes,

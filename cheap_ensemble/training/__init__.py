@@ -25,4 +25,4 @@ from cheap_ensemble.training.job import (
 )
 from cheap_ensemble.training.preflight import MODULE_HOOKS, run_preflight
 from cheap_ensemble.training.resume import pack, unpack
-from cheap_ensemble.training.workers import LocalWorkers
+from cheap_ensemble.training.workers import LocalWorkers, Placement

@@ -1,26 +1,23 @@
 """Training a job's members: choosing the engine, handing out tasks, keeping what finishes."""
 
-import logging
 import os
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing, contextmanager, nullcontext
 from typing import cast
 
 from torch import nn
-from tqdm.auto import tqdm
 
 from cheap_ensemble.head import CheapEnsemble, TrainingRecord
 from cheap_ensemble.plan import Member
-from cheap_ensemble.training.data import Schedule
-from cheap_ensemble.training.job import Job, StackingError, Trained
+from cheap_ensemble.training._forecast import Forecast
+from cheap_ensemble.training._progress_bar import ProgressBar
+from cheap_ensemble.training.job import StackingError, Trained
 from cheap_ensemble.training.preflight import Findings
 from cheap_ensemble.training.resume import RunDir, open_run_dir
 from cheap_ensemble.training.stacked import Stacking
-from cheap_ensemble.training.workers import Task, Workers
+from cheap_ensemble.training.workers import Task, Workers, free_device_memory
 
 ENGINES = ("auto", "stacked", "sequential")
-
-_log = logging.getLogger("cheap_ensemble")
 
 
 class Run:
@@ -32,22 +29,35 @@ class Run:
         self.trained: dict[Member, Trained] = {}
         self.engine_used: str | None = None
         self._stacking = stacking if isinstance(stacking, Stacking) else None
+        self._obstacles: str | None = None
         if isinstance(stacking, StackingError):
             self._give_up_stacking(stacking)
 
-    def train(self, members: Sequence[Member], workers: Workers, progress: bool) -> None:
-        """Train those of `members` that are not in `trained` or in the run's folder."""
+    def train(
+        self,
+        members: Sequence[Member],
+        workers: Workers,
+        progress: bool,
+        fit_seconds: float | None = None,
+    ) -> None:
+        """Train those of `members` that are not in `trained` or in the run's folder.
+
+        `fit_seconds` is the time that one network took on all the rows, if that is known.
+        """
         if self.run_dir is not None:
             for engine, stored in self.run_dir.finished(self.job):
                 self.engine_used = engine
-                self.trained = {entry.member: entry for entry in stored} | self.trained
-        with _ProgressBar(self.job, members, progress) as bar:
-            try:
-                self._train(members, workers, bar)
-            except StackingError as reason:
-                # Some things show only later: a branch in the tenth epoch, a ragged batch.
-                self._give_up_stacking(reason)
-                self._train(members, workers, bar)
+                for entry in stored:
+                    self.trained.setdefault(entry.member, entry)
+        free_device_memory(workers.device)  # of the preflight's trial models
+        try:
+            self._train(members, workers, progress, fit_seconds)
+            return
+        except StackingError as reason:
+            # Some things show only later: a branch in the tenth epoch, a ragged batch.
+            self._give_up_stacking(reason)
+        free_device_memory(workers.device)
+        self._train(members, workers, progress, fit_seconds)
 
     def ensemble(self) -> CheapEnsemble:
         plan = self.job.plan
@@ -60,7 +70,9 @@ class Run:
         ensemble._record = TrainingRecord(self.engine_used, self.settings, curves)
         return ensemble.eval()
 
-    def _train(self, members: Sequence[Member], workers: Workers, bar: "_ProgressBar") -> None:
+    def _train(
+        self, members: Sequence[Member], workers: Workers, shown: bool, fit_seconds: float | None
+    ) -> None:
         stacking = self._stacking
         groups = [[member] for member in members]
         if stacking is not None and members:
@@ -70,18 +82,24 @@ class Run:
         folder = self.run_dir.path if self.run_dir else None
         pending = [tuple(m for m in group if m not in self.trained) for group in groups]
         tasks = [Task(group, stacking, folder) for group in pending if group]
-        bar.finished(sum(member in self.trained for member in members))
         if not tasks:
             return
         self.engine_used = tasks[0].engine
-        bar.set_postfix_str(self.engine_used)
-        results = cast(Generator[list[Trained], None, None], workers.run(self.job, tasks, bar.tick))
-        with closing(results):
-            for trained in results:
-                if self.run_dir is not None:
-                    self.run_dir.store(self.engine_used, trained)
-                self.trained.update((entry.member, entry) for entry in trained)
-                bar.finished(sum(member in self.trained for member in members))
+        forecast = Forecast(self.job, tasks, workers, fit_seconds)
+        forecast.announce(self._obstacles, shown)
+        self._obstacles = None
+        with ProgressBar(self.job, len(members), self.engine_used, shown) as bar:
+            bar.finished(len(members) - sum(len(task.members) for task in tasks))
+            results = workers.run(self.job, tasks, bar.tick)
+            with closing(cast(Generator[list[Trained], None, None], results)):
+                for trained in results:
+                    if self.run_dir is not None:
+                        self.run_dir.store(self.engine_used, trained)
+                    self.trained.update((entry.member, entry) for entry in trained)
+                    bar.finished(len(trained))
+                    forecast.finished(trained)
+        if stacking is None:
+            free_device_memory(workers.device)
 
     def _give_up_stacking(self, reason: StackingError) -> None:
         if self.engine == "stacked":
@@ -89,8 +107,8 @@ class Run:
                 f"engine='stacked' cannot reproduce this training: {reason}. "
                 "Use engine='auto' or 'sequential'"
             ) from reason.__cause__
-        _log.warning("cheap_ensemble: using the sequential engine, because %s.", reason)
-        self._stacking = None
+        # The text alone, since the traceback would keep the stack's memory.
+        self._stacking, self._obstacles = None, str(reason)
 
 
 @contextmanager
@@ -104,28 +122,3 @@ def open_run(
         else open_run_dir(folder, findings.settings or {}) as run_dir
     ):
         yield Run(findings, engine, run_dir)
-
-
-class _ProgressBar(tqdm):
-    """One bar for the whole job, counted in member epochs."""
-
-    def __init__(self, job: Job, members: Sequence[Member], shown: bool) -> None:
-        recipe = job.recipe
-        n_batches = len(Schedule(job.plan, job.source, [Member(0, 0)]))
-        per_epoch = recipe.steps_per_epoch(n_batches)
-        steps = recipe.total_steps(n_batches)
-        self._epochs = 0 if steps == float("inf") else int(-(-steps // per_epoch))
-        super().__init__(
-            total=len(members) * self._epochs or None,
-            desc=f"Training {len(members)} networks",
-            unit="epoch",
-            disable=not shown,
-        )
-
-    def tick(self, member_epochs: int) -> None:
-        room = self.total - self.n if self.total else member_epochs
-        self.update(min(member_epochs, room))
-
-    def finished(self, n_members: int) -> None:
-        """Catch up with members that stopped early, were stored, or trained in another process."""
-        self.update(max(0, n_members * self._epochs - self.n))

@@ -15,7 +15,7 @@ from torch import nn
 
 from cheap_ensemble.training.resume import _run_dir
 from cheap_ensemble.training.stacked import _sizing as sizing
-from cheap_ensemble.training.workers import _tasks
+from cheap_ensemble.training.workers import _local, _sharing, _tasks
 from tests.training.models import Regressor, table, trainer
 
 
@@ -61,7 +61,7 @@ def run_until(engine, run_dir, name, last_event):
         real(self, engine, trained)
         note("stored", [entry.member for entry in trained])
 
-    sys.modules["cheap_ensemble.training.workers._local"].run_task = run_task
+    _local.run_task = _sharing.run_task = run_task
     _run_dir.RunDir.store = store
     os.fsync = counted(os.fsync)
     torch.Tensor.backward = counted(torch.Tensor.backward)

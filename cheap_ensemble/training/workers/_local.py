@@ -9,12 +9,15 @@ import torch
 
 from cheap_ensemble.training.job import Job, Tick, Trained
 from cheap_ensemble.training.stacked import Stacking
+from cheap_ensemble.training.workers._sharing import run_sharing_cores
 from cheap_ensemble.training.workers._tasks import Task, run_task
 
 
 @dataclass(frozen=True)
 class LocalWorkers:
     device: torch.device
+    may_start_processes: bool = True
+    """Whether a long run of small sequential members may be shared out over the cores."""
 
     def count(self, stacking: Stacking | None, n_members: int) -> int:
         return 1 if stacking is None else stacking.threads(n_members, self.device)
@@ -24,6 +27,8 @@ class LocalWorkers:
         n_threads = min(len(tasks), self.count(tasks[0].stacking, n_members))
         if n_threads > 1:
             yield from self._run_on_threads(job, tasks, tick, n_threads)
+        elif self.may_start_processes and self.device.type == "cpu" and tasks[0].stacking is None:
+            yield from run_sharing_cores(job, tasks, tick)
         else:
             yield from (run_task(job, task, self.device, tick) for task in tasks)
 

@@ -3,19 +3,28 @@
 import os
 import threading
 import time
-from collections import deque
-from collections.abc import Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, wait
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor, as_completed
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from queue import SimpleQueue
+from typing import Any, TypeVar
 
-import cloudpickle
+import psutil
 import torch
 
 from cheap_ensemble.training.job import Job, Tick, Trained
 from cheap_ensemble.training.stacked import Stacking
-from cheap_ensemble.training.workers._remote import Outcome, receive, run_remotely
+from cheap_ensemble.training.workers._remote import (
+    Outcome,
+    deserialise,
+    receive,
+    run_remotely,
+    serialise,
+)
 from cheap_ensemble.training.workers._tasks import Task
+
+Result = TypeVar("Result")
 
 _received: dict[str, Job] = {}
 
@@ -32,66 +41,87 @@ class ProcessWorkers:
         return len(self.devices)
 
     def run(self, job: Job, tasks: Sequence[Task], tick: Tick) -> Iterator[list[Trained]]:
-        # loky sends lambdas and notebook classes by value, and needs no __main__ guard.
-        from loky import BrokenProcessPool, ProcessPoolExecutor
-
         payload = serialise(job)
         devices = self.devices[: len(tasks)]
         threads = max(1, torch.get_num_threads() // len(devices))
-        start = {"initializer": _exit_with_parent, "initargs": (os.getpid(),)}
-        pools = [ProcessPoolExecutor(1, **start) for _ in devices]
-        waiting, running = deque(tasks), {}
+        processes = [WorkerProcess(payload, threads) for _ in devices]
+        idle: SimpleQueue[tuple[WorkerProcess, torch.device]] = SimpleQueue()
+        for pair in zip(processes, devices, strict=True):
+            idle.put(pair)
 
-        def submit(worker: int) -> None:
-            if waiting:
-                task = waiting.popleft()
-                running[pools[worker].submit(_work, task, devices[worker])] = worker, task
+        def train(task: Task) -> Outcome:
+            process, device = idle.get()
+            try:
+                return process.call_with_job(run_remotely, task, device)
+            except BrokenExecutor as error:
+                raise RuntimeError(f"the process training {task} died") from error
+            finally:
+                idle.put((process, device))
 
+        callers = ThreadPoolExecutor(len(devices))
         try:
-            arrivals = [pool.submit(_receive_job, payload, threads) for pool in pools]
-            for worker, arrival in enumerate(arrivals):
-                arrival.result()
-                submit(worker)
-            while running:
-                for future in wait(running, return_when=FIRST_COMPLETED).done:
-                    worker, task = running.pop(future)
-                    try:
-                        trained = receive(job, future.result())
-                    except BrokenProcessPool as error:
-                        raise RuntimeError(f"the process training {task} died") from error
-                    submit(worker)
-                    yield trained
+            for future in as_completed([callers.submit(train, task) for task in tasks]):
+                yield receive(job, future.result())
         finally:
-            for pool in pools:
-                pool.shutdown(kill_workers=True)
+            callers.shutdown(wait=False, cancel_futures=True)
+            for process in processes:
+                process.kill()
+            callers.shutdown()
 
 
-def serialise(job: Job) -> bytes:
-    try:
-        return bytes(cloudpickle.dumps(job))
-    except Exception as error:
-        raise TypeError(
-            f"make_model, the data and the callbacks must be picklable to reach workers: {error}"
-        ) from error
+class WorkerProcess:
+    """One process, which keeps the job between calls. One thread at a time may call it."""
+
+    def __init__(self, payload: bytes, threads: int) -> None:
+        # loky sends lambdas and notebook classes by value, and needs no __main__ guard.
+        from loky import ProcessPoolExecutor
+
+        self._payload, self._sent = payload, False
+        self._pool = ProcessPoolExecutor(1, initializer=_start, initargs=(os.getpid(), threads))
+        self._submitting = threading.Lock()
+
+    def call(self, function: Callable[..., Result], *arguments: Any) -> Result:
+        with self._submitting:
+            future: Future[Result] = self._pool.submit(function, *arguments)
+        return future.result()
+
+    def call_with_job(self, function: Callable[..., Result], *arguments: Any) -> Result:
+        """`function(job, *arguments)`."""
+        if self._sent:
+            # loky replaces a process whose memory has grown, and the new one lacks the job.
+            with suppress(_JobMissing):
+                return self.call(_with_job, None, function, *arguments)
+        self._sent = True
+        return self.call(_with_job, self._payload, function, *arguments)
+
+    def kill(self) -> None:
+        """Calls that are waiting, and later ones, raise."""
+        with self._submitting:
+            self._pool.shutdown(kill_workers=True)
 
 
-def _receive_job(payload: bytes, threads: int) -> None:
+class _JobMissing(Exception):
+    pass
+
+
+def _with_job(payload: bytes | None, function: Callable[..., Result], *arguments: Any) -> Result:
+    if payload is not None:
+        _received["job"] = deserialise(payload)
+    if not _received:
+        raise _JobMissing
+    return function(_received["job"], *arguments)
+
+
+def _start(parent: int, threads: int) -> None:
     torch.set_num_threads(threads)
-    _received["job"] = cloudpickle.loads(payload)
+    threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
 
 
-def _work(task: Task, device: torch.device) -> Outcome:
-    if device.type == "cuda":
-        torch.cuda.set_device(device)
-    return run_remotely(_received["job"], task, device)
-
-
-def _exit_with_parent(parent: int) -> None:
+def _exit_with(parent: int) -> None:
     """After kill -9 of the parent, a worker must not train on and write to its run_dir."""
-
-    def watch() -> Any:
-        while os.getppid() == parent:
+    # Not by getppid(), which on Windows goes on giving the dead parent's number.
+    with suppress(psutil.NoSuchProcess):
+        process = psutil.Process(parent)
+        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
             time.sleep(0.2)
-        os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
+    os._exit(1)

@@ -8,21 +8,28 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import islice
 
-import cloudpickle
 import torch
 
 from cheap_ensemble._extras import needs_extra
 from cheap_ensemble.training.job import Job, Tick, Trained
 from cheap_ensemble.training.stacked import Stacking
-from cheap_ensemble.training.workers._processes import serialise
-from cheap_ensemble.training.workers._remote import Outcome, receive, run_remotely
+from cheap_ensemble.training.workers._remote import (
+    Outcome,
+    deserialise,
+    receive,
+    run_remotely,
+    serialise,
+)
 from cheap_ensemble.training.workers._tasks import Task
 
 with needs_extra("ray"):
     import ray
 
 _RETRIES_AFTER_WORKER_DEATH = 3
+# Each wait costs time for every task handed out. This many still let an autoscaler see the demand.
+_MOST_QUEUED_TASKS = 256
 
 
 @dataclass(frozen=True)
@@ -41,11 +48,13 @@ class RayWorkers:
         work = ray.remote(
             num_cpus=1, num_gpus=int(self.uses_gpus), max_retries=_RETRIES_AFTER_WORKER_DEATH
         )(_work)
-        running = {work.remote(stored, task, self.uses_gpus): task for task in tasks}
+        handed_out = ((work.remote(stored, task, self.uses_gpus), task) for task in tasks)
+        running = dict(islice(handed_out, self.slots + _MOST_QUEUED_TASKS))
         try:
             while running:
                 (done,), _ = ray.wait(list(running))
                 task = running.pop(done)
+                running.update(islice(handed_out, 1))
                 try:
                     outcome = ray.get(done)
                 except ray.exceptions.RayError as error:
@@ -112,4 +121,4 @@ def start_local_instance(n_cpus: int | None) -> None:
 def _work(payload: bytes, task: Task, on_gpu: bool) -> Outcome:
     # Ray shows a task only the GPU that it was given.
     device = torch.device("cuda", 0) if on_gpu else torch.device("cpu")
-    return run_remotely(cloudpickle.loads(payload), task, device)
+    return run_remotely(deserialise(payload), task, device)

@@ -1,5 +1,7 @@
 """The one unit of work, wherever it runs: train these entries of the plan."""
 
+import gc
+import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,12 +9,14 @@ from typing import Protocol
 
 import torch
 
-from cheap_ensemble._torch import is_out_of_memory
+from cheap_ensemble._torch import is_out_of_memory, move_unregistered
 from cheap_ensemble.plan import Member
 from cheap_ensemble.training.job import DivergenceError, Job, Tick, Trained
 from cheap_ensemble.training.resume import Checkpoint
 from cheap_ensemble.training.sequential import train_member
 from cheap_ensemble.training.stacked import Stacking, train_stack
+
+_SECONDS_WORTH_A_COLLECTION = 1.0
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,25 @@ class Workers(Protocol):
 
 
 def run_task(job: Job, task: Task, device: torch.device, tick: Tick) -> list[Trained]:
+    """The task's members, wholly on the CPU."""
+    started = time.monotonic()
+    trained = _train(job, task, device, tick)
+    if device.type != "cpu":
+        for entry in trained:
+            for layer in entry.model.modules():
+                move_unregistered(layer, torch.Tensor.cpu)
+        if task.stacking is not None or time.monotonic() - started > _SECONDS_WORTH_A_COLLECTION:
+            free_device_memory(device)
+    return trained
+
+
+def free_device_memory(device: torch.device) -> None:
+    """Trainers sit in reference cycles, and the collector does not see a device fill up."""
+    if device.type != "cpu":
+        gc.collect()
+
+
+def _train(job: Job, task: Task, device: torch.device, tick: Tick) -> list[Trained]:
     checkpoint = Checkpoint(task.run_dir, task.engine, task.members)
     try:
         if task.stacking is None:
@@ -61,6 +84,7 @@ def run_task(job: Job, task: Task, device: torch.device, tick: Tick) -> list[Tra
             error.add_note(f"Raised while training {task}.")
             raise
     # Outside the handler, whose traceback would keep the failed stack's memory.
+    gc.collect()
     if device.type == "cuda":
         torch.cuda.empty_cache()
     half = len(task.members) // 2
