@@ -3,6 +3,7 @@
 import logging
 import os
 import signal
+import sys
 import threading
 import warnings
 from collections.abc import Iterator
@@ -41,6 +42,8 @@ def global_state_restored() -> Iterator[None]:
             torch.enable_grad(),
         ):
             warnings.simplefilter("ignore", PossibleUserWarning)
+            if twin := sys.modules.get("lightning_fabric.utilities.warnings"):
+                warnings.simplefilter("ignore", twin.PossibleUserWarning)
             for message in _REPEATED_WARNINGS:
                 warnings.filterwarnings("ignore", message)
             yield
