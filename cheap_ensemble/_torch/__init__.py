@@ -16,6 +16,8 @@ from cheap_ensemble._torch._modules import (
     is_framework_class,
     move_unregistered,
     shared_parameters,
+    uncompiled,
+    uncompiled_modules,
 )
 from cheap_ensemble._torch._perceptron import Layer, trace_perceptron
 from cheap_ensemble._torch._random_state import preserved_random_state, seed_globals

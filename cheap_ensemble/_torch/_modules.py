@@ -16,6 +16,23 @@ def is_framework_class(cls: type) -> bool:
     return cls.__module__.partition(".")[0] in FRAMEWORKS
 
 
+def uncompiled(module: Any) -> Any:
+    """The module inside what `torch.compile` returns. Anything else is returned as it is."""
+    while type(module).__name__ == "OptimizedModule" and is_framework_class(type(module)):
+        module = module._orig_mod
+    return module
+
+
+def uncompiled_modules(module: nn.Module) -> dict[str, nn.Module]:
+    """Every layer by the path that it would have if nothing were compiled."""
+    layers = module.named_modules(remove_duplicate=False)
+    return {uncompiled_path(path): uncompiled(layer) for path, layer in layers}
+
+
+def uncompiled_path(path: str) -> str:
+    return ".".join(step for step in path.split(".") if step != "_orig_mod")
+
+
 def check_is_factory(make_model: Any) -> None:
     if isinstance(make_model, nn.Module):
         name = type(make_model).__name__
@@ -54,12 +71,10 @@ def build_late_layers(module: Any, *, with_setup: bool = True) -> None:
 @contextmanager
 def eval_mode(members: Sequence[nn.Module]) -> Iterator[None]:
     modes = [(layer, layer.training) for member in members for layer in member.modules()]
-    if not any(training for _, training in modes):
-        yield
-        return
     try:
-        for member in members:
-            member.eval()
+        if any(training for _, training in modes):
+            for member in members:
+                member.eval()
         yield
     finally:
         # Parents come first, so a layer that was frozen in eval mode gets that mode back.

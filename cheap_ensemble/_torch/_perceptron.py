@@ -32,7 +32,7 @@ def trace_perceptron(module: nn.Module, x: Tensor, prefix: str = "") -> tuple[La
     tracer = _Tracer(
         x, {id(parameter): name for name, parameter in module.named_parameters(prefix)}
     )
-    with torch.no_grad(), tracer:
+    with torch.set_grad_enabled(module.training), tracer:
         output = module(x)
     return tuple(tracer.layers) if tracer.plain and output is tracer.current else ()
 

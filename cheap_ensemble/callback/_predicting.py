@@ -1,29 +1,49 @@
 """The callback's part in `Trainer.predict`."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import lightning as L
+import torch
 
-from cheap_ensemble.head import CheapEnsemble, Prediction
+from cheap_ensemble.callback._predict_run import PredictRun
+from cheap_ensemble.head import CheapEnsemble, IntervalWarning, Prediction
 
 
 class PredictionHooks(L.Callback):
     _ensemble: CheapEnsemble | None
-    _batches: list[list[Prediction]] | None
+    _predict_run: PredictRun | None = None
     prediction: Prediction | list[Prediction] | None
 
     def _ensemble_to_predict(self, host: L.LightningModule) -> CheapEnsemble | None:
         raise NotImplementedError
 
     def on_predict_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        self.prediction = self._batches = None
+        self.prediction = None
+        self._close_predict_run()
         if isinstance(getattr(pl_module, "ensemble", None), CheapEnsemble):
             return  # `as_lightning()` returns its own intervals
-        self._ensemble = self._ensemble_to_predict(pl_module)
+        with _outside_inference_mode():
+            self._ensemble = self._ensemble_to_predict(pl_module)
         if self._ensemble is not None:
-            self._ensemble.to(pl_module.device)
-            self._batches = [[] for _ in trainer.num_predict_batches]
+            self._predict_run = PredictRun(self._ensemble, trainer, pl_module)
+            with self._sparing_the_host():
+                self._predict_run.start()
+
+    def on_predict_batch_start(
+        self,
+        trainer: L.Trainer,
+        pl_module: L.LightningModule,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        # Before the host: it has not yet changed the batch, and a file that it writes is its own.
+        if self._predict_run is not None:
+            with self._sparing_the_host():
+                self._predict_run.predict(batch, batch_idx, dataloader_idx)
 
     def on_predict_batch_end(
         self,
@@ -34,17 +54,44 @@ class PredictionHooks(L.Callback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        if self._batches is not None and self._ensemble is not None:
-            try:
-                self._batches[dataloader_idx].append(self._ensemble._predict_batch(batch))
-            except Exception as error:  # the host's own predictions must not be lost to this
-                self._batches = None
-                warnings.warn(f"No intervals for this predict: {error}", stacklevel=2)
+        if self._predict_run is not None:
+            with self._sparing_the_host():
+                self._predict_run.compare(outputs)
 
     def on_predict_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        if self._batches:
-            joined = [Prediction.cat(parts) for parts in self._batches if parts]
-            self.prediction = joined[0] if len(joined) == 1 else joined
-        self._batches = None
-        if self._ensemble is not None:
-            self._ensemble.cpu()
+        if (run := self._predict_run) is None:
+            return
+        with self._sparing_the_host():
+            self.prediction = run.joined()
+        self._close_predict_run()
+        for message in run.warnings if self.prediction is not None else ():
+            warnings.warn(message, IntervalWarning, stacklevel=2)
+
+    def on_exception(
+        self, trainer: L.Trainer, pl_module: L.LightningModule, exception: BaseException
+    ) -> None:
+        self._close_predict_run()
+
+    @contextmanager
+    def _sparing_the_host(self) -> Iterator[None]:
+        """The host's own predictions must not be lost to a fault in the members'."""
+        try:
+            with _outside_inference_mode():
+                yield
+        except Exception as error:
+            self._close_predict_run()
+            message = f"No intervals for this predict: {type(error).__name__}: {error}"
+            warnings.warn(message, IntervalWarning, stacklevel=3)
+
+    def _close_predict_run(self) -> None:
+        run, self._predict_run = self._predict_run, None
+        if run is not None:
+            with _outside_inference_mode():
+                run.close()
+
+
+@contextmanager
+def _outside_inference_mode() -> Iterator[None]:
+    """Weights that were loaded or moved in inference mode could never take a gradient again."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield

@@ -4,31 +4,38 @@ from collections import defaultdict
 from typing import Any
 
 import lightning as L
-import torch
 
-from cheap_ensemble.head import CheapEnsemble
+from cheap_ensemble.head import (
+    Calling,
+    CheapEnsemble,
+    OutputOptions,
+    Place,
+    members_predicting,
+    stage_set,
+)
 
 
 def mean_widths(ensemble: CheapEnsemble, host: L.LightningModule, loaders: Any) -> dict[str, float]:
-    """For the first loader, batch by batch, after the host's batch hooks."""
+    """For the first loader, batch by batch, after the batch hooks."""
     if isinstance(loaders, dict | list):
         loaders = next(iter(loaders.values() if isinstance(loaders, dict) else loaders))
     methods = ("I_O", "I_M") if len(ensemble.resamples) > 1 else ("I_O",)
     sums: dict[str, float] = defaultdict(float)
     count = 0
-    trainer, stage = host.trainer, host.trainer.state.stage
-    trainer.validating = True  # the hooks ask, so as to augment only in training
-    try:
+    trainer = host.trainer
+    datamodule = getattr(trainer, "datamodule", None)
+    calling = Calling(OutputOptions.of(ensemble), from_loader=True, datamodule=datamodule)
+    outputs_of = ensemble._outputs_of(calling)
+    with (
+        stage_set(trainer, "validating"),
+        members_predicting(ensemble._members(), trainer, datamodule, through_step=False),
+    ):
         for index, batch in enumerate(loaders):
             if index >= trainer.num_val_batches[0] * trainer.world_size:
                 break
-            batch = host._on_before_batch_transfer(batch)
-            batch = host._apply_batch_transfer_handler(batch, torch.device("cpu"))
-            prediction = ensemble._predict_batch(batch)
+            prediction = ensemble._predict_batch(outputs_of, batch, Place(index))
             count += prediction.point.numel()
             for method in methods:
                 low, high = prediction.interval(method)
                 sums[f"cheap_ensemble/{method.lower()}_width"] += float((high - low).sum())
-    finally:
-        trainer.state.stage = stage
     return {name: total / count for name, total in sums.items()}

@@ -4,6 +4,8 @@ A row's score is |y - p| / sqrt(S² + σ²), with S the bootstrap's standard err
 squared residual. Taking σ² from the calibration rows alone would flatter their scores beside a
 new row's. So σ² is the mean over the n calibration rows and the new one: all n + 1 scores are
 then exchangeable, the coverage is exact, and no row is spent on the estimate.
+
+Where the networks predict their own noise variance, that takes the place of σ², row by row.
 """
 
 import math
@@ -13,11 +15,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from cheap_ensemble._checks import check_fraction
 from cheap_ensemble.stats import finite_array
 
 _ROWS_AT_ONCE = 256
+_SMALLEST_SPREAD = 1e-150
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,29 +31,42 @@ class Calibration:
     Attributes:
         residuals: |y - point| on the calibration rows, shape (n, *out).
         standard_errors: the standard error of I_O on those rows, the same shape.
+        noise_variances: the variance that the networks predicted there, or None if they give none.
     """
 
     residuals: NDArray[np.float64]
     standard_errors: NDArray[np.float64]
+    noise_variances: NDArray[np.float64] | None = None
 
     def __post_init__(self) -> None:
-        for name in ("residuals", "standard_errors"):
+        optional = () if self.noise_variances is None else ("noise_variances",)
+        for name in ("residuals", "standard_errors", *optional):
             values = finite_array(name, getattr(self, name))
             if values.ndim == 0 or (values < 0).any():
                 raise ValueError(f"{name} must be an array without negative values")
             object.__setattr__(self, name, values)
-        if self.residuals.shape != self.standard_errors.shape:
-            raise ValueError(
-                "residuals and standard_errors must have one shape, "
-                f"got {self.residuals.shape} and {self.standard_errors.shape}"
-            )
+            if values.shape != self.residuals.shape:
+                raise ValueError(
+                    f"residuals and {name} must have one shape, "
+                    f"got {self.residuals.shape} and {values.shape}"
+                )
 
     def to_dict(self) -> dict[str, Any]:
         """Nested lists, ready for JSON."""
-        return {name: values.tolist() for name, values in vars(self).items()}
+        return {name: values.tolist() for name, values in vars(self).items() if values is not None}
 
 
-def half_widths(calibration: Calibration, standard_errors: NDArray, coverage: float) -> NDArray:
+def normal_half_widths(interval_halves: NDArray, noise: NDArray, coverage: float) -> NDArray:
+    """Without calibration: normal noise and the confidence interval, added as variances are."""
+    return np.sqrt(special.ndtri((1 + coverage) / 2) ** 2 * noise + interval_halves**2)
+
+
+def half_widths(
+    calibration: Calibration,
+    standard_errors: NDArray,
+    coverage: float,
+    noise: NDArray | None = None,
+) -> NDArray:
     """Half the range of each new row, from its standard error; both of shape (rows, *out)."""
     n_rows, *out = calibration.residuals.shape
     if list(standard_errors.shape[1:]) != out:
@@ -58,6 +75,16 @@ def half_widths(calibration: Calibration, standard_errors: NDArray, coverage: fl
             f"and this prediction has {standard_errors.shape[1:]}"
         )
     rank = _conformal_rank(n_rows, coverage)
+    if calibration.noise_variances is not None:
+        if noise is None:
+            raise ValueError(
+                "the calibration used the networks' own variance, and this prediction has none: "
+                "predict with the same variance="
+            )
+        spread = np.sqrt(calibration.standard_errors**2 + calibration.noise_variances)
+        scores = calibration.residuals / np.maximum(spread, _SMALLEST_SPREAD)
+        limit = np.partition(scores, rank - 1, axis=0)[rank - 1]
+        return limit * np.maximum(np.sqrt(standard_errors**2 + noise), _SMALLEST_SPREAD)
     widths = np.empty(standard_errors.shape)
     for output in np.ndindex(*out):
         column = (slice(None), *output)

@@ -1,151 +1,218 @@
 """How a member is called on a batch: which method, which arguments, which dtypes."""
 
-from collections.abc import Callable, Iterator, Mapping
-from inspect import Parameter, signature
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
 from itertools import chain, combinations, islice
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
-from cheap_ensemble._torch import is_framework_class
-from cheap_ensemble.head._batches import arrays_in, map_arrays
+from cheap_ensemble._torch import is_out_of_memory, overrides, uncompiled
+from cheap_ensemble.head._batches import arrays_in, count_rows, map_leaves
+from cheap_ensemble.head._copies import InputCopies
+from cheap_ensemble.head._hooks import step_indices
+from cheap_ensemble.head._inputs import Arguments, TrainingInputs, arguments_by_signature
+from cheap_ensemble.head._options import OutputOptions
+from cheap_ensemble.head._parts import OutputError, Picked, pick
 
 _MAX_INTEGER_CHOICES = 16
-_POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
-
-Arguments = Callable[[Any], tuple[tuple[Any, ...], dict[str, Any]]]
 
 
-class InputCopies:
-    """A member that works in place must change neither the data nor the next member's input.
+class Calling(NamedTuple):
+    """What decides how members are called.
 
-    So members get a copy of the batch, and share it for as long as none has written to it.
+    Attributes:
+        from_loader: the batches are the user's own. They may hold targets, and an output's rows
+            need not be those of the first input.
+        method: "forward", which falls back on `predict_step`; "only_forward"; "predict_step"; or
+            "as_trainer", which is `predict_step` on the batch exactly as it is.
+        output_is_binding: `options.output` was chosen for this very call. Otherwise it may be
+            meant for the other method, and a lone tensor needs no choice.
     """
 
-    def __init__(self) -> None:
-        self._copies: dict[Any, tuple[Tensor, int]] = {}
+    options: OutputOptions = OutputOptions()
+    from_loader: bool = False
+    method: str = "forward"
+    output_is_binding: bool = False
+    training_inputs: TrainingInputs | None = None
+    datamodule: Any = None
 
-    def of(self, tensor: Tensor, dtype: torch.dtype | None, device: torch.device | None) -> Tensor:
-        key = (id(tensor), dtype, device)
-        copy, version = self._copies.get(key, (None, 0))
-        if copy is None or copy._version != version:
-            copy = tensor.to(device=device, dtype=dtype, copy=True)
-            # Inference mode counts no writes, and with gradients on, outputs still need the copy.
-            if not torch.is_grad_enabled() and not torch.is_inference_mode_enabled():
-                self._copies[key] = copy, copy._version
-        return copy
+
+class Place(NamedTuple):
+    batch_index: int = 0
+    loader_index: int = 0
 
 
 class Call(NamedTuple):
     """One way to call a member. `integers_as` has a dtype for each integer tensor, or is empty."""
 
-    method: Callable[..., Any]
+    member: Any
+    calling: Calling
+    is_step: bool
     arguments: Arguments
     dtype: torch.dtype | None
     device: torch.device | None
+    as_in_training: bool = False
     integers_as: tuple[torch.dtype, ...] = ()
 
     def inputs(self, batch: Any) -> list[Tensor]:
-        return arrays_in(self.arguments(batch))
+        return [x for x in arrays_in(self.arguments(batch)) if isinstance(x, Tensor)]
 
-    def __call__(self, batch: Any, copies: InputCopies) -> Tensor:
-        """The member's output, with one row for each row of the batch."""
+    def run(self, batch: Any, copies: InputCopies, place: Place) -> Any:
+        """What the member returns."""
         integers_as = iter(self.integers_as)
-        prepared = []
 
-        def prepare(tensor: Tensor) -> Tensor:
-            dtype = self.dtype if tensor.is_floating_point() else None
-            if _is_integer(tensor) and tensor.ndim:
+        def prepare(leaf: Any) -> Any:
+            if not isinstance(leaf, Tensor):
+                return copies.of_batch(leaf, self.dtype, self.device)
+            dtype = self.dtype if leaf.is_floating_point() else None
+            if _is_integer(leaf) and leaf.ndim:
                 dtype = next(integers_as, None)
-            prepared.append(copies.of(tensor, dtype, self.device))
-            return prepared[-1]
+            return copies.of_tensor(leaf, dtype, self.device)
 
-        args, kwargs = map_arrays(prepare, self.arguments(batch))
-        rows = next((tensor.shape[0] for tensor in prepared if tensor.ndim), None)
-        return _with_rows(self.method(*args, **kwargs), rows)
+        args, kwargs = map_leaves(prepare, self.arguments(batch))
+        if not self.is_step:
+            return self.member(*args, **kwargs)
+        if overrides(uncompiled(self.member), "on_predict_batch_start"):
+            hook = self.member.on_predict_batch_start
+            hook(*args, *step_indices(hook, *place))
+        return self.member.predict_step(*args, *step_indices(self.member.predict_step, *place))
+
+    def pick(self, returned: Any) -> Picked:
+        options = self.calling.options
+        if isinstance(returned, Tensor) and self._choice_may_be_for_other_method():
+            options = replace(options, output=None, variance=None)
+        return pick(returned, options)
+
+    def read(self, returned: Any, batch: Any) -> Picked:
+        """The chosen part of what the member returned, with the rows on its first axis."""
+        value, variance = self.pick(returned)
+        inputs = self.arguments(batch)
+        is_one_tensor = isinstance(inputs[0][0], Tensor) if len(inputs[0]) == 1 else False
+        is_free = self.calling.from_loader and (
+            self.is_step or bool(inputs[1]) or not is_one_tensor
+        )
+        rows = count_rows(inputs)
+        return Picked(
+            _with_rows(value, rows, is_free),
+            None if variance is None else _with_rows(variance, rows, is_free),
+        )
+
+    def __call__(self, batch: Any, copies: InputCopies, place: Place) -> Picked:
+        return self.read(self.run(batch, copies, place), batch)
+
+    def _choice_may_be_for_other_method(self) -> bool:
+        return (
+            isinstance(self.calling.options.output, str | int)
+            and not self.calling.output_is_binding
+            and all(overrides(uncompiled(self.member), m) for m in ("forward", "predict_step"))
+        )
 
 
-def find_call(member: nn.Module, batch: Any, may_hold_targets: bool) -> tuple[Call, Tensor]:
+def find_call(member: nn.Module, batch: Any, calling: Calling, place: Place) -> tuple[Call, Picked]:
     """Try the ways to call a member. Returns the first that works, and its output."""
-    errors: list[Exception] = []
-    for plain in _plain_calls(member, batch, may_hold_targets):
+    failures: list[tuple[Call, Exception]] = []
+    options = calling.options
+    guessed: tuple[Call, Picked] | None = None
+    for plain in _plain_calls(member, batch, calling):
+        if guessed and not plain.is_step:
+            continue
         for call in _with_integer_choices(plain, batch):
             try:
-                return call, call(batch, InputCopies())
-            except torch.OutOfMemoryError:
-                raise
-            except (RuntimeError, TypeError, ValueError, LookupError, AttributeError) as error:
-                errors.append(error)
-    if not errors:
-        raise TypeError(f"{type(member).__name__} has neither forward nor predict_step")
-    raise min(errors, key=_looks_like_a_wrong_guess)
+                returned = call.run(batch, InputCopies(), place)
+                found = call, call.read(returned, batch)
+            except Exception as error:
+                if is_out_of_memory(error):
+                    raise
+                failures.append((call, error))
+                if isinstance(error, OutputError) and not _is_about_types(error):
+                    break  # it ran, so the types were right
+                continue
+            if isinstance(returned, Tensor) or options.output is not None or options.expects_logits:
+                return found
+            # No part was chosen, so a predict_step that returns one tensor has the last word.
+            guessed = guessed or found
+            break
+    if guessed:
+        return guessed
+    if not failures:
+        missing = {"forward": "neither forward nor predict_step", "only_forward": "no forward"}
+        name = type(uncompiled(member)).__name__
+        raise TypeError(f"{name} has {missing.get(calling.method, 'no predict_step')}")
+    raise _real_cause(failures, batch, place)
 
 
-def _looks_like_a_wrong_guess(error: Exception) -> tuple[bool, bool]:
-    about_packing = isinstance(error, TypeError | AttributeError) or "unpack" in str(error)
-    return about_packing, any(word in str(error) for word in ("dtype", "scalar type"))
+def _real_cause(failures: list[tuple[Call, Exception]], batch: Any, place: Place) -> Exception:
+    """The error of the guess that got furthest: a wrong guess fails where it is first used."""
+
+    def rank(failure: tuple[Call, Exception]) -> tuple[Any, ...]:
+        call, error = failure
+        counter = _OperationCounter()
+        if len(failures) > 1 and not torch.compiler.is_compiling():
+            with suppress(Exception), counter:
+                call.run(batch, InputCopies(), place)
+        ran = isinstance(error, OutputError)
+        about_packing = isinstance(error, TypeError | AttributeError) or "unpack" in str(error)
+        return not ran, call.is_step, -counter.count, _is_about_types(error), about_packing
+
+    return min(failures, key=rank)[1]
 
 
-def _plain_calls(member: nn.Module, batch: Any, may_hold_targets: bool) -> Iterator[Call]:
-    dtype, device = _dtype_and_device(member)
-    if _defines(member, "forward"):
-        for arguments in _forward_arguments(member, batch, may_hold_targets):
-            yield Call(member, arguments, dtype, device)
-    if _defines(member, "predict_step"):
-        step: Any = member.predict_step
-        for arguments in _step_arguments(step, batch):
-            yield Call(step, arguments, dtype, device)
+class _OperationCounter(TorchFunctionMode):
+    """Counts the operations on parameters that succeed."""
+
+    count = 0
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        result = func(*args, **(kwargs or {}))
+        self.count += len(args) > 1 and any(isinstance(a, nn.Parameter) for a in args)
+        return result
 
 
-def _defines(member: nn.Module, method: str) -> bool:
-    """nn.Module and LightningModule only hold placeholders."""
-    owner = next((cls for cls in type(member).__mro__ if method in vars(cls)), nn.Module)
-    is_base = is_framework_class(owner) and owner.__name__ in ("Module", "LightningModule")
-    return method in vars(member) or not is_base
+def _is_about_types(error: Exception) -> bool:
+    return any(words in str(error) for words in ("dtype", "scalar type", "floating-point"))
 
 
-def _dtype_and_device(member: nn.Module) -> tuple[torch.dtype | None, torch.device | None]:
+def trainer_call(member: nn.Module, calling: Calling) -> Call:
+    """`predict_step` on the whole batch, with no tensor converted."""
+    return Call(member, calling, True, lambda batch: ((batch,), {}), None, None)
+
+
+def _plain_calls(member: nn.Module, batch: Any, calling: Calling) -> Iterator[Call]:
+    if calling.method == "as_trainer":
+        yield trainer_call(member, calling)
+        return
+    dtype, device = dtype_and_device(member)
+    module, inputs = uncompiled(member), calling.training_inputs
+    if calling.method != "predict_step" and overrides(module, "forward"):
+        ways = [(way, False) for way in arguments_by_signature(member, batch, calling.from_loader)]
+        if inputs is not None and (learned := inputs.arguments(member, batch)):
+            # Inputs that the user has put together by hand mean what the signature says.
+            ways.insert(0 if calling.from_loader else len(ways), (learned, True))
+        for arguments, as_in_training in ways:
+            yield Call(member, calling, False, arguments, dtype, device, as_in_training)
+    if (calling.method == "forward" and overrides(module, "predict_step")) or (
+        calling.method == "predict_step" and hasattr(module, "predict_step")
+    ):
+        for arguments in _step_arguments(batch):
+            yield Call(member, calling, True, arguments, dtype, device)
+
+
+def dtype_and_device(member: nn.Module) -> tuple[torch.dtype | None, torch.device | None]:
     plain = (v for layer in member.modules() for v in vars(layer).values() if isinstance(v, Tensor))
     tensors = chain(member.parameters(), member.buffers(), plain)
     first = next((tensor for tensor in tensors if tensor.is_floating_point()), None)
     return (None, None) if first is None else (first.dtype, first.device)
 
 
-def _forward_arguments(member: nn.Module, batch: Any, may_hold_targets: bool) -> list[Arguments]:
-    def whole(batch: Any) -> Any:
-        return (batch,), {}
-
-    if not isinstance(batch, Mapping | list | tuple):
-        return [whole]
-    parameters = _parameters(member.forward)
-    positional = [p for p in parameters if p.kind in _POSITIONAL]
-    required = [p.name for p in positional if p.default is p.empty]
-    kinds = {p.kind for p in parameters}
-
-    if isinstance(batch, Mapping):
-        names = {p.name for p in parameters}
-        keys = [key for key in batch if key in names or Parameter.VAR_KEYWORD in kinds]
-        if not keys or not set(required) <= set(keys):
-            return [whole]
-        return [lambda batch: ((), {key: batch[key] for key in keys}), whole]
-
-    def leading(count: int) -> Arguments:
-        return lambda batch: (tuple(batch[:count]), {})
-
-    needed = leading(max(len(required), 1))
-    if may_hold_targets:
-        return [needed, whole]
-    if len(batch) <= len(positional) or Parameter.VAR_POSITIONAL in kinds:
-        return [leading(len(batch)), whole]
-    return [whole, needed]
-
-
-def _step_arguments(step: Callable[..., Any], batch: Any) -> list[Arguments]:
-    index = (0,) if sum(p.kind in _POSITIONAL for p in _parameters(step)) > 1 else ()
-
+def _step_arguments(batch: Any) -> list[Arguments]:
     def given(pack: Callable[[Any], Any]) -> Arguments:
-        return lambda batch: ((pack(batch), *index), {})
+        return lambda batch: ((pack(batch),), {})
 
     # Tuples come first: a step that wants a tensor fails on one, whereas `batch[0]` or
     # `x, y = batch` may run on a tensor's rows without complaint.
@@ -158,13 +225,6 @@ def _step_arguments(step: Callable[..., Any], batch: Any) -> list[Arguments]:
     return [given(lambda b: b)]
 
 
-def _parameters(function: Callable[..., Any]) -> list[Parameter]:
-    try:
-        return list(signature(function).parameters.values())
-    except (TypeError, ValueError):  # TorchScript methods have no Python signature.
-        return []
-
-
 def _is_integer(tensor: Tensor) -> bool:
     return not tensor.is_floating_point() and not tensor.is_complex()
 
@@ -172,6 +232,8 @@ def _is_integer(tensor: Tensor) -> bool:
 def _with_integer_choices(call: Call, batch: Any) -> Iterator[Call]:
     """Integers as they are, then as indices, then ever more of them as floats."""
     yield call
+    if call.calling.method == "as_trainer":
+        return
     own = [tensor.dtype for tensor in call.inputs(batch) if _is_integer(tensor)]
     as_index = [dtype if dtype is torch.bool else torch.int64 for dtype in own]
     as_float = call.dtype or torch.get_default_dtype()
@@ -183,21 +245,17 @@ def _with_integer_choices(call: Call, batch: Any) -> Iterator[Call]:
             yield call._replace(integers_as=tuple(dtypes))
 
 
-def _with_rows(output: Any, rows: int | None) -> Tensor:
-    if not isinstance(output, Tensor):
-        raise TypeError(
-            f"a member must return one tensor, got a {type(output).__name__}: "
-            "wrap it in a module that picks the prediction"
-        )
-    if not output.is_floating_point():
-        raise ValueError(
-            f"a member must return floating-point numbers, got {output.dtype}: "
-            "for classes, return logits or probabilities and pass link="
-        )
-    if rows is None or (output.ndim and output.shape[0] == rows):
+def _with_rows(output: Tensor, rows: int | None, is_free: bool) -> Tensor:
+    """`rows` are the first input's. If `is_free`, the output may have rows of its own."""
+    if output.ndim and (rows is None or output.shape[0] == rows):
         return output
-    if rows == 1:  # `.squeeze()` in the member has dropped the row axis.
-        return output[None]
-    raise ValueError(
+    if rows is None or rows == 1:  # `.squeeze()` in the member has dropped the row axis.
+        # With more axes they are rows of its own, such as the windows of one series.
+        return output if is_free and output.ndim > 2 else output[None]
+    if is_free and output.ndim > 2 and output.shape[:2] == (1, rows):  # one sample of each row
+        return output.transpose(0, 1)
+    if is_free and output.ndim:
+        return output
+    raise OutputError(
         f"a member must return one output a row, got shape {tuple(output.shape)} for {rows} rows"
     )

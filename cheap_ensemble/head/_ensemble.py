@@ -4,26 +4,34 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Iterable
+from contextlib import ExitStack
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
-from cheap_ensemble._checks import check_fraction, check_positive
+from cheap_ensemble._checks import check_choice, check_fraction, check_positive
 from cheap_ensemble._torch import (
     at_least_single,
     eval_mode,
+    is_lightning,
     move_unregistered,
     preserved_random_state,
 )
-from cheap_ensemble.head._batches import Batches, as_tensors, batches_of
+from cheap_ensemble.head._batches import Batches, as_tensors, batches_of, numbers_as_tensors
+from cheap_ensemble.head._calling import Calling, Place
 from cheap_ensemble.head._diagnostics import IntervalWarning, count_improving
 from cheap_ensemble.head._groups import Groups
-from cheap_ensemble.head._links import check_link, check_outputs_suit
+from cheap_ensemble.head._hooks import members_predicting, stage_set
+from cheap_ensemble.head._inputs import TrainingInputs, watch_training_inputs
+from cheap_ensemble.head._links import Link, warn_if_class_axis_is_a_guess
 from cheap_ensemble.head._members import checked_groups, member_name
+from cheap_ensemble.head._options import OutputOptions, PartChoice, check_link
 from cheap_ensemble.head._outputs import MemberOutputs, gather
 from cheap_ensemble.head._prediction import Prediction
 from cheap_ensemble.head._record import TrainingRecord
+from cheap_ensemble.head._trial import warn_if_hooks_are_skipped
 from cheap_ensemble.store import read_ensemble, write_ensemble
 
 if TYPE_CHECKING:
@@ -49,9 +57,24 @@ class CheapEnsemble(nn.Module):
         original: the members trained on the data.
         resamples: for each resample, the members trained on it.
         scale: the resampling scheme's factor on the standard error.
-        link: how outputs are read; see `Prediction`.
+        link: how outputs are read: "identity", or for class probabilities "softmax", "sigmoid" or
+            "probability"; see `Prediction`.
+        output: which part to use where members return several: a key, an attribute's name, a
+            position, a dotted path such as "heads.0", or a function of what they return. None
+            takes an only tensor, a `logits` entry or a distribution's mean.
+        variance: the part that is the members' own estimate of the noise variance, chosen in the
+            same way. None takes a distribution's, or a `variance` or `var` beside a `mean`.
+        class_axis: for `link="softmax"`, the axis of an output that holds the classes. None means
+            the last.
+        probability_scale: "asinh" or "logit", where intervals for probabilities are formed.
         confidence_level: the level of the intervals that `forward` returns.
     """
+
+    link: str
+    output: PartChoice = None
+    variance: PartChoice = None
+    class_axis: int | None = None
+    probability_scale: str = OutputOptions.probability_scale
 
     def __init__(
         self,
@@ -95,36 +118,105 @@ class CheapEnsemble(nn.Module):
         return self._record.engine
 
     def predict(
-        self, X: Any, *, batch_size: int | None = None, link: str | None = None
+        self,
+        X: Any,
+        *,
+        batch_size: int | None = None,
+        link: str | None = None,
+        output: PartChoice = None,
+        variance: PartChoice = None,
+        class_axis: int | None = None,
+        probability_scale: str | None = None,
+        predict_step: bool = False,
+        datamodule: Any = None,
+        trainer: Any = None,
     ) -> Prediction:
-        """Run every member on X, in batches and in eval mode. The result is on the CPU.
+        """Run every member on X, in batches and in eval mode.
 
         Warns with `IntervalWarning` if there are signs that the intervals mislead.
 
         Args:
-            X: a tensor, array or data frame; a tuple or dict of those, for members with several
-                inputs; a Dataset; or a DataLoader, whose batches may also hold targets.
+            X: the inputs of `forward`, as a tensor, array or data frame, a tuple or dict of
+                those, or an object such as a graph. Or a Dataset, a DataLoader or an iterator of
+                batches, which may also hold targets and go through the module's batch hooks.
             batch_size: rows at a time; by default, chosen from their size. A loader keeps its own.
-            link: in place of the ensemble's own `link`.
+            link: in place of the ensemble's own, for this call.
+            output: likewise: which part of what the members return.
+            variance: likewise: which part is their noise variance.
+            class_axis: likewise: where the classes lie.
+            probability_scale: likewise: where intervals for probabilities are formed.
+            predict_step: call each LightningModule's `predict_step` with the whole batch, in
+                place of `forward`.
+            datamodule: a LightningDataModule whose batch hooks the batches go through.
+            trainer: what the members find as `self.trainer`, for steps that read its callbacks or
+                settings. It is not run. By default they find a Trainer with default settings.
+
+        Returns:
+            The members' outputs on the CPU, from which every interval follows.
+
+        Raises:
+            TypeError: if X is of no such kind, or the part of the output has to be chosen.
+            ValueError: if X is empty or infinite, or a member's output is not finite.
         """
-        link = check_link(self.link if link is None else link)
-        prediction = self._predict(batches_of(X, batch_size), link)
+        options = OutputOptions.of(self).overridden(
+            link=link,
+            output=output,
+            variance=variance,
+            class_axis=class_axis,
+            probability_scale=probability_scale,
+        )
+        _check_lightning_arguments(predict_step, datamodule, trainer)
+        batches, members = batches_of(X, batch_size), self._members()
+        datamodule = getattr(trainer, "datamodule", None) if datamodule is None else datamodule
+        method = "predict_step" if predict_step else "forward"
+        calling = Calling(
+            options, batches.from_loader, method, output is not None, None, datamodule
+        )
+        with ExitStack() as stack:
+            # A loader draws a seed whenever it is iterated, even in order.
+            stack.enter_context(preserved_random_state())
+            stack.enter_context(stage_set(trainer, "predicting"))
+            stack.enter_context(members_predicting(members, trainer, datamodule, predict_step))
+            if not batches.from_loader:
+                batches = warn_if_hooks_are_skipped(members[0], datamodule, batches)
+            prediction = self._predict(self._outputs_of(calling), batches)
         for message in prediction.summary().warnings:
             warnings.warn(message, IntervalWarning, stacklevel=2)
         return prediction
 
-    def _predict_batch(self, batch: Any) -> Prediction:
-        """For one batch from a loader, without warnings."""
-        return self._predict(Batches([as_tensors(batch)], 0, may_hold_targets=True), self.link)
+    def _outputs_of(self, calling: Calling) -> MemberOutputs:
+        inputs = self._record.inputs
+        calling = calling._replace(training_inputs=TrainingInputs(**inputs) if inputs else None)
+        return MemberOutputs(self._members(), self._name, calling)
 
-    def _predict(self, batches: Batches, link: str) -> Prediction:
-        members = self._members()
-        # A loader draws a seed whenever it is iterated, even in order.
-        with preserved_random_state(), eval_mode(members), torch.no_grad():
-            outputs = gather(members, self._name, batches)
-        prediction = Prediction(*self._by_group(outputs), scale=self.scale, link=link)
+    def _predict_batch(
+        self, outputs_of: MemberOutputs, batch: Any, place: Place, first_batch: Any = None
+    ) -> Prediction:
+        """For one batch of a loader, inside `members_predicting`, and without the diagnostics."""
+        if outputs_of.calling.method != "as_trainer":
+            batch, first_batch = numbers_as_tensors((batch, first_batch))
+        with preserved_random_state():
+            return self._predict(outputs_of, Batches([batch], 0, True), place, first_batch)
+
+    def _predict(self, outputs_of: MemberOutputs, batches: Batches, *single: Any) -> Prediction:
+        with torch.no_grad():
+            outputs, variance = gather(outputs_of, batches, len(self.original), *single)
+        options = outputs_of.calling.options
+        prediction = Prediction(
+            *self._by_group(outputs),
+            scale=self.scale,
+            link=options.link,
+            class_axis=options.class_axis,
+            probability_scale=options.probability_scale,
+            noise_variance=variance,
+        )
         prediction._n_improving = count_improving(self._record.curves)
         return prediction
+
+    def _note_inputs(self, batch: Any, datamodule: Any = None) -> None:
+        """Record which parts of `batch`, as the training loader yields it, training passes on."""
+        inputs = watch_training_inputs(self.original[0], batch, datamodule)
+        self._record = replace(self._record, inputs=inputs._asdict())
 
     def forward(self, x: Any) -> Any:
         """`(point, i_o_low, i_o_high, i_m_low, i_m_high)` for one batch, as a named tuple.
@@ -133,14 +225,15 @@ class CheapEnsemble(nn.Module):
         and its bounds are NaN. The members run in eval mode, and gradients flow. Unlike
         `predict`, this checks no values: NaN in, NaN out.
         """
-        members = self._members()
-        with eval_mode(members):
-            each = MemberOutputs(members, self._name, may_hold_targets=False)(as_tensors(x))
-            outputs = torch.stack(list(each))
-        check_outputs_suit(check_link(self.link), outputs)
+        options = OutputOptions.of(self)
+        with eval_mode(self._members()):
+            each = self._outputs_of(Calling(options))(as_tensors(x), Place())
+            outputs = torch.stack([picked.value for picked in each])
+        link = Link.for_outputs(options, outputs.shape[1:])
+        warn_if_class_axis_is_a_guess(options, outputs.shape[1:])
         original, resamples = self._by_group(outputs.to(at_least_single(outputs.dtype)))
         rho = math.sqrt(len(self.original) / len(self.resamples[0]))
-        groups = Groups(original, resamples, rho, self.scale, self.link)
+        groups = Groups(original, resamples, rho, self.scale, link)
         point = groups.point()
         i_o = groups.interval("I_O", self.confidence_level, "two-sided")
         if len(self.resamples) > 1:
@@ -152,11 +245,19 @@ class CheapEnsemble(nn.Module):
         exporting = getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)
         return tuple(intervals) if exporting() else intervals
 
-    def as_lightning(self) -> "L.LightningModule":
-        """A module for `Trainer.predict`, which gives one `Prediction` a batch."""
-        from cheap_ensemble.head._lightning import EnsemblePredictor
+    def as_lightning(self, *, predict_step: bool = False) -> "L.LightningModule":
+        """The ensemble as a module for `Trainer.predict`.
 
-        return EnsemblePredictor(self)
+        Args:
+            predict_step: call the members' `predict_step` in place of their `forward`.
+
+        Returns:
+            A LightningModule that gives one `Prediction` a batch. It belongs to the members'
+            package, `lightning` or `pytorch_lightning`.
+        """
+        from cheap_ensemble.head._lightning import predictor_for
+
+        return predictor_for(self, predict_step)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Save to a folder, in place of any ensemble saved there. Other files in it are kept."""
@@ -165,7 +266,7 @@ class CheapEnsemble(nn.Module):
             "n_resamples": len(self.resamples),
             "members_per_resample": len(self.resamples[0]),
             "scale": check_positive("scale", self.scale),
-            "link": check_link(self.link),
+            **OutputOptions.of(self).to_json(),
             "confidence_level": check_fraction("confidence_level", self.confidence_level),
             "record": self._record.to_json(),
         }
@@ -177,7 +278,8 @@ class CheapEnsemble(nn.Module):
         members, saved = read_ensemble(path, make_model)
         first, size = saved["n_members"], saved["members_per_resample"]
         groups = [members[start : start + size] for start in range(first, len(members), size)]
-        ensemble = cls(members[:first], groups, scale=saved["scale"], link=saved["link"])
+        ensemble = cls(members[:first], groups, scale=saved["scale"])
+        OutputOptions.from_json(saved).apply_to(ensemble)
         ensemble.confidence_level = saved["confidence_level"]
         ensemble._record = TrainingRecord.from_json(saved["record"])
         return ensemble.eval()
@@ -203,3 +305,13 @@ class CheapEnsemble(nn.Module):
             f"n_resamples={len(self.resamples)}, members_per_resample={len(self.resamples[0])}, "
             f"link={self.link!r})"
         )
+
+
+def _check_lightning_arguments(predict_step: object, datamodule: object, trainer: object) -> None:
+    check_choice("predict_step", predict_step, (False, True))
+    for name, value, kind in (
+        ("datamodule", datamodule, "LightningDataModule"),
+        ("trainer", trainer, "Trainer"),
+    ):
+        if value is not None and not is_lightning(value, kind):
+            raise TypeError(f"{name} must be a {kind}, got {value!r:.60}")

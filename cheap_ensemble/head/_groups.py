@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from cheap_ensemble._torch import all_finite, as_tensor, at_least_single
-from cheap_ensemble.head import _links
 from cheap_ensemble.head._diagnostics import Spread
+from cheap_ensemble.head._links import Link, check_probabilities
 from cheap_ensemble.head._members import member_name
 from cheap_ensemble.stats import ConfidenceInterval, interval_from_means
 
@@ -19,19 +19,18 @@ class Groups(NamedTuple):
     resamples: Tensor
     rho: float
     scale: float
-    link: str
+    link: Link
 
     def point(self) -> Tensor:
-        return _links.mean_output(self.original, self.link)
+        return self.link.mean_output(self.original)
 
     def resample_means(self) -> Tensor:
-        return torch.stack([_links.mean_output(g, self.link) for g in self.resamples])
+        return torch.stack([self.link.mean_output(g) for g in self.resamples])
 
     def means_on_interval_scale(self) -> tuple[Tensor, Tensor]:
         # Group by group, so that equal groups get equal means whatever the order of summation.
         point, *means = (
-            _links.mean_on_interval_scale(group, self.link)
-            for group in (self.original, *self.resamples)
+            self.link.mean_on_interval_scale(group) for group in (self.original, *self.resamples)
         )
         return point, torch.stack(means)
 
@@ -46,15 +45,11 @@ class Groups(NamedTuple):
             alternative=alternative,
             scale=self.scale,
         )
-        return ConfidenceInterval(
-            *_links.bounds_from_interval_scale(low, high, self.point(), self.link)
-        )
+        return ConfidenceInterval(*self.link.bounds(low, high, self.point()))
 
     def spread(self) -> Spread:
         point, means = self.means_on_interval_scale()
-        within = [
-            _links.member_influence(group, self.link) for group in (self.original, *self.resamples)
-        ]
+        within = [self.link.member_influence(group) for group in (self.original, *self.resamples)]
         return Spread(means - point, torch.cat(within), len(self.original), self.resamples.shape[1])
 
 
@@ -72,12 +67,11 @@ def checked_outputs(original: Any, resamples: Any, link: str) -> tuple[Tensor, T
         )
     dtype = at_least_single(torch.promote_types(original.dtype, resamples.dtype))
     original, resamples = original.to(dtype), resamples.to(dtype)
-    _links.check_outputs_suit(link, original)
     for index, outputs in enumerate([*original, *(m for group in resamples for m in group)]):
         if not all_finite(outputs):
             name = member_name(index, len(original), resamples.shape[1])
             raise ValueError(f"{name} gave NaN or an infinite value")
     if link == "probability":
-        _links.check_probabilities(original)
-        _links.check_probabilities(resamples)
+        check_probabilities(original)
+        check_probabilities(resamples)
     return original, resamples

@@ -1,14 +1,19 @@
 """Runs every member on batches and gathers the outputs."""
 
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from cheap_ensemble._torch import all_finite
 from cheap_ensemble.head._batches import Batches
-from cheap_ensemble.head._calling import Call, InputCopies, find_call
+from cheap_ensemble.head._calling import Call, Calling, Place, dtype_and_device, find_call
+from cheap_ensemble.head._copies import InputCopies
+from cheap_ensemble.head._diagnostics import IntervalWarning
+from cheap_ensemble.head._hooks import batch_hooks_of, through_batch_hooks
+from cheap_ensemble.head._parts import Picked
 from cheap_ensemble.head._stacked_mlp import StackedMLP, stack_if_plain
 
 
@@ -16,61 +21,151 @@ class MemberOutputs:
     """Calls the members batch after batch, in the way that worked for the first batch."""
 
     def __init__(
-        self, members: Sequence[nn.Module], name: Callable[[int], str], may_hold_targets: bool
+        self, members: Sequence[nn.Module], name: Callable[[int], str], calling: Calling
     ) -> None:
-        self._members = members
-        self._name = name
-        self._may_hold_targets = may_hold_targets
+        self.members, self.name, self.calling = members, name, calling
         self.calls: list[Call] = []
+        self.inputs: list[Tensor] = []  # the first member's, in the latest batch
         self._shape: torch.Size | None = None
+        self._datamodule_hooks = batch_hooks_of(calling.datamodule) if calling.from_loader else []
+        self._has_hooks = [calling.from_loader and bool(batch_hooks_of(m)) for m in members]
 
-    def __call__(self, batch: Any) -> Iterator[Tensor]:
-        copies = InputCopies()
-        for index, member in enumerate(self._members):
+    def __call__(self, batch: Any, place: Place, first_batch: Any = None) -> Iterator[Picked]:
+        """`first_batch`, if given, has been through the first member's batch hooks already."""
+        copies, shared = InputCopies(), first_batch
+        for index, member in enumerate(self.members):
+            own = batch
             try:
-                if index < len(self.calls):
-                    output = self.calls[index](batch, copies)
-                else:
-                    call, output = find_call(member, batch, self._may_hold_targets)
-                    self.calls.append(call)
+                # A member's hooks may use its own weights. A data module's give all one batch.
+                if self._has_hooks[index] and (index or first_batch is None):
+                    own, copies = self._hooked(member, batch, place), InputCopies()
+                elif shared is not None:
+                    own = shared
+                elif self._datamodule_hooks:
+                    own = shared = self._hooked(member, batch, place)
+                picked = self._output(index, own, copies, place)
             except Exception as error:
-                error.add_note(f"while running {self._name(index)} on {_describe(batch)}")
+                error.add_note(f"while running {self.name(index)} on {_describe(own)}")
                 raise
-            yield self._with_common_shape(output, index)
+            if index == 0:
+                self.inputs = self.calls[0].inputs(own)
+            yield picked._replace(value=self._with_common_shape(picked.value, index))
+
+    def stacked(self) -> StackedMLP | None:
+        """A faster way to the same outputs, once the members have taken a first batch."""
+        options = self.calling.options
+        if any(self._has_hooks) or self._datamodule_hooks or any(c.is_step for c in self.calls):
+            return None
+        if options.output is not None or options.variance is not None:
+            return None
+        return stack_if_plain(self.members, self.inputs)
+
+    def _hooked(self, member: nn.Module, batch: Any, place: Place) -> Any:
+        dtype, device = dtype_and_device(member)
+        # Lightning converts floats before the hooks, unless the precision is the usual one.
+        own = InputCopies().of_batch(batch, None if dtype is torch.float32 else dtype)
+        device = device or torch.device("cpu")
+        return through_batch_hooks(member, self.calling.datamodule, own, device, place.loader_index)
+
+    def _output(self, index: int, batch: Any, copies: InputCopies, place: Place) -> Picked:
+        if index < len(self.calls):
+            return self.calls[index](batch, copies, place)
+        call, picked = find_call(self.members[index], batch, self.calling, place)
+        self.calls.append(call)
+        if index == 0:
+            _warn_if_unlike_training(call, batch)
+        return picked
 
     def _with_common_shape(self, output: Tensor, index: int) -> Tensor:
         if self._shape is None:
             self._shape = output.shape[1:]
+        if output.ndim == len(self._shape) and output.shape == self._shape:
+            return output[None]  # `.squeeze()` has dropped the axis of a single row
         if output.shape[1:] != self._shape:
             raise ValueError(
-                f"{self._name(index)} gave each row an output of shape {tuple(output.shape[1:])}, "
-                f"and {self._name(0)} began with shape {tuple(self._shape)}: they must be equal"
+                f"{self.name(index)} gave each row an output of shape {tuple(output.shape[1:])}, "
+                f"and {self.name(0)} began with shape {tuple(self._shape)}: they must be equal"
             )
         return output
 
 
-def gather(members: Sequence[nn.Module], name: Callable[[int], str], batches: Batches) -> Tensor:
-    """All outputs on the CPU, in at least single precision: shape (members, n, *out)."""
-    outputs_of = MemberOutputs(members, name, batches.may_hold_targets)
-    buffer = _GrowingBuffer(len(members), batches.expected_rows)
+def _warn_if_unlike_training(call: Call, batch: Any) -> None:
+    calling, inputs = call.calling, call.calling.training_inputs
+    if inputs is None or not calling.from_loader:
+        return
+    faults = []
+    if inputs.datamodule_hooks and calling.datamodule is None:
+        faults.append(
+            f"training sent each batch through the data module's {inputs.datamodule_hooks[0]}, "
+            "and this prediction does not: pass datamodule="
+        )
+    if inputs.computed and not call.is_step:
+        faults.append(
+            f"training computed forward's argument {inputs.computed[0]!r} in its step, and this "
+            "prediction only hands on parts of the batch: pass predict_step=True, or pass "
+            "forward's inputs themselves"
+        )
+    learned = None if call.is_step else inputs.arguments(call.member, batch)
+    if learned and len(call._replace(arguments=learned).inputs(batch)) > len(call.inputs(batch)):
+        faults.append(
+            "forward gave no prediction with all the inputs that training passed, so it gets "
+            "fewer: pass predict_step=True, or pass forward's inputs themselves"
+        )
+    for fault in faults:
+        warnings.warn(fault, IntervalWarning, stacklevel=2)
+
+
+class Gathered(NamedTuple):
+    """On the CPU, in at least single precision."""
+
+    outputs: Tensor  # (members, n, *out)
+    variance: Tensor | None  # (n, *out): the mean of the members that make the point prediction
+
+
+def gather(
+    outputs_of: MemberOutputs,
+    batches: Batches,
+    n_original: int,
+    place: Place | None = None,
+    first_batch: Any = None,
+) -> Gathered:
+    """`place` and `first_batch` are for a single batch out of a longer run."""
+    buffer = _GrowingBuffer(len(outputs_of.members), batches.expected_rows)
+    variances: list[Tensor] = []
     stack: StackedMLP | None = None
+    block = torch.empty(0)
     for number, batch in enumerate(batches.stream):
         # The first batch goes through the members themselves, which shows that they accept it.
-        if number == 1 and outputs_of.calls[0].method is members[0]:
-            stack = stack_if_plain(members, outputs_of.calls[0].inputs(batch))
+        if number == 1:
+            stack = outputs_of.stacked()
         if stack and stack.accepts(inputs := outputs_of.calls[0].inputs(batch)):
             block = buffer.next_rows(len(inputs[0]))
             stack.write_outputs(inputs[0], block)
         else:
-            for index, output in enumerate(outputs_of(batch)):
+            own_variances = []
+            each = outputs_of(batch, place or Place(number), first_batch)
+            for index, (output, variance) in enumerate(each):
+                if index and len(output) != block.shape[1]:
+                    raise ValueError(
+                        f"{outputs_of.name(index)} gave {len(output)} rows for a batch, and "
+                        f"{outputs_of.name(0)} gave {block.shape[1]}: they must be equal"
+                    )
                 buffer.make_room_for(output)
                 block = buffer.next_rows(len(output))
                 block[index] = output
-        _check_finite(block, outputs_of.calls[0].inputs(batch), buffer.filled, name)
+                if variance is not None and index < n_original:
+                    own_variances.append(variance.to("cpu", block.dtype).reshape(output.shape))
+            if own_variances:
+                variances.append(torch.stack(own_variances).mean(0))
+            inputs = outputs_of.inputs
+        if outputs_of.calling.method != "as_trainer":  # there the user's own model accepts them
+            _check_not_infinite(inputs, buffer.filled)
+        _check_finite(block, inputs, buffer.filled, outputs_of.name)
         buffer.filled += block.shape[1]
     if not buffer.filled:
         raise ValueError("X must have at least one row, got none")
-    return buffer.values[:, : buffer.filled].contiguous()
+    outputs = buffer.values[:, : buffer.filled].contiguous()
+    return Gathered(outputs, torch.cat(variances) if variances else None)
 
 
 class _GrowingBuffer:
@@ -98,18 +193,21 @@ class _GrowingBuffer:
         return self.values[:, self.filled : end]
 
 
-def _check_finite(
-    outputs: Tensor, inputs: list[Tensor], start: int, name: Callable[[int], str]
-) -> None:
+def _check_not_infinite(inputs: list[Tensor], start: int) -> None:
     # Saturating layers turn an infinite feature into a plausible output. Further inputs may be
     # attention masks, where -inf is at home.
     if inputs and not all_finite(inputs[0]) and inputs[0].isinf().any():
         row = start + int(inputs[0].isinf().nonzero()[0, 0])
         raise ValueError(f"X must not hold infinite values, got one in row {row}")
+
+
+def _check_finite(
+    outputs: Tensor, inputs: list[Tensor], start: int, name: Callable[[int], str]
+) -> None:
     if all_finite(outputs):
         return
     index, row = (~outputs.isfinite()).nonzero()[0, :2].tolist()
-    if any(row < len(tensor) and tensor[row].isnan().any() for tensor in inputs):
+    if any(len(tensor) == outputs.shape[1] and tensor[row].isnan().any() for tensor in inputs):
         raise ValueError(
             f"X holds NaN in row {start + row}, which the members cannot handle: "
             "fill in or drop missing values"
@@ -131,4 +229,5 @@ def _describe(batch: Any) -> str:
 def member_outputs(members: Sequence[nn.Module], batches: Iterable[Tensor], n_rows: int) -> Tensor:
     """As `gather`, for members in eval mode and inputs that the library has made itself."""
     with torch.no_grad():
-        return gather(members, "member {}".format, Batches(batches, n_rows, False))
+        outputs_of = MemberOutputs(members, "member {}".format, Calling())
+        return gather(outputs_of, Batches(batches, n_rows, False), 0).outputs

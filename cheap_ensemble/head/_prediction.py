@@ -9,10 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cheap_ensemble._checks import check_positive
+from cheap_ensemble._checks import check_fraction, check_positive
 from cheap_ensemble._torch import as_tensor
-from cheap_ensemble.head import _links
-from cheap_ensemble.head._calibration import Calibration, half_widths
+from cheap_ensemble.head._calibration import Calibration, half_widths, normal_half_widths
 from cheap_ensemble.head._diagnostics import (
     Spread,
     Summary,
@@ -22,6 +21,8 @@ from cheap_ensemble.head._diagnostics import (
 )
 from cheap_ensemble.head._frame import frame_of
 from cheap_ensemble.head._groups import Groups, checked_outputs
+from cheap_ensemble.head._links import Link, warn_if_class_axis_is_a_guess
+from cheap_ensemble.head._options import OutputOptions
 from cheap_ensemble.stats import (
     ConfidenceInterval,
     ConfidenceRegion,
@@ -43,22 +44,63 @@ class Prediction:
         original: outputs of the members trained on the data, shape (R0, n, *out).
         resamples: outputs of the members trained on each resample, shape (B, R, n, *out).
         scale: the resampling scheme's factor on the standard error.
-        link: "identity", or for class probabilities what the outputs are: logits on the last
-            axis ("softmax"), one logit each ("sigmoid"), or probabilities ("probability").
+        link: "identity", or for class probabilities what the outputs are: logits of classes
+            ("softmax"), one logit each ("sigmoid"), or probabilities ("probability").
+        class_axis: for "softmax", the axis of (n, *out) that holds the classes. None means the
+            last, with a warning if there are more than two axes.
+        probability_scale: where intervals for probabilities are formed: on "asinh", which is
+            2·asinh(logit / 2), or on the plain "logit".
+        noise_variance: the variance of a new observation about `point`, as the networks predict
+            it, shape (n, *out). `observation_range` uses it.
+
+    Raises:
+        ValueError: if the shapes do not match, a value is not finite, or the outputs do not suit
+            the link.
     """
 
+    # Defaults, for predictions that were pickled without these attributes.
+    class_axis: int | None = None
+    probability_scale: str = OutputOptions.probability_scale
+    noise_variance: Tensor | None = None
+
     def __init__(
-        self, original: Any, resamples: Any, *, scale: float = 1.0, link: str = "identity"
+        self,
+        original: Any,
+        resamples: Any,
+        *,
+        scale: float = 1.0,
+        link: str = "identity",
+        class_axis: int | None = None,
+        probability_scale: str = OutputOptions.probability_scale,
+        noise_variance: Any = None,
     ) -> None:
         self.scale = check_positive("scale", scale)
-        self.link = _links.check_link(link)
+        self.link, self.class_axis, self.probability_scale = link, class_axis, probability_scale
+        options = self._options
         self.original, self.resamples = checked_outputs(original, resamples, link)
+        shape = self.original.shape[1:]
+        Link.for_outputs(options, shape)
+        warn_if_class_axis_is_a_guess(options, shape)
+        if noise_variance is not None:
+            self.noise_variance = as_tensor("noise_variance", noise_variance).to(self.original)
+            if self.noise_variance.shape != shape:
+                raise ValueError(
+                    f"noise_variance must have the shape of the predictions, {tuple(shape)}, "
+                    f"got {tuple(self.noise_variance.shape)}"
+                )
         self._rho = math.sqrt(len(self.original) / self.resamples.shape[1])
         self._n_improving = 0
 
     @property
+    def _options(self) -> OutputOptions:
+        return OutputOptions(
+            self.link, class_axis=self.class_axis, probability_scale=self.probability_scale
+        )
+
+    @property
     def _groups(self) -> Groups:
-        return Groups(self.original, self.resamples, self._rho, self.scale, self.link)
+        link = Link.for_outputs(self._options, self.original.shape[1:])
+        return Groups(self.original, self.resamples, self._rho, self.scale, link)
 
     @property
     def point(self) -> Tensor:
@@ -78,7 +120,7 @@ class Prediction:
         return self._groups.interval(method, confidence_level, alternative)
 
     def standard_error(self, method: str = "I_O") -> Tensor:
-        """S, shape (n, *out); for probabilities, on the logit scale."""
+        """S, shape (n, *out); for probabilities, on the `probability_scale`."""
         return self.scale * standard_error(*self._groups.means_on_interval_scale(), method)
 
     def region(self, confidence_level: float = 0.95) -> ConfidenceRegion:
@@ -112,7 +154,7 @@ class Prediction:
     def variance_split(self) -> VarianceSplit:
         """`(data, seed)`: the two parts of the point prediction's variance, each (n, *out).
 
-        For probabilities they are on the logit scale.
+        For probabilities they are on the `probability_scale`.
         """
         return split_variance(self._groups.spread(), self.scale)
 
@@ -132,7 +174,17 @@ class Prediction:
         return summarize(Spread(as_table(between), as_table(within), *sizes), self._n_improving)
 
     def calibrate(self, y: Any) -> Calibration:
-        """Learn ranges for new observations from rows that played no part in training."""
+        """Learn ranges for new observations from rows that played no part in training.
+
+        Args:
+            y: the observed targets of this prediction's rows, shaped like `point`.
+
+        Returns:
+            What `observation_range` needs, for other predictions of the same ensemble.
+
+        Raises:
+            ValueError: for class probabilities, or if y has another shape or is not finite.
+        """
         point = self._regression_point("calibrate").numpy(force=True)
         targets = as_tensor("y", y).detach().cpu().double().numpy()
         if targets.shape[:1] != point.shape[:1] or targets.squeeze().shape != point.squeeze().shape:
@@ -142,21 +194,54 @@ class Prediction:
         if not np.isfinite(targets).all():
             raise ValueError("y must be finite, got NaN or infinite values")
         residuals = np.abs(targets.reshape(point.shape) - point)
-        return Calibration(residuals, self.standard_error().numpy(force=True))
+        return Calibration(residuals, self.standard_error().numpy(force=True), self._noise())
 
     def observation_range(
-        self, calibration: Calibration, coverage: float = 0.95
+        self, calibration: Calibration | None = None, coverage: float = 0.95
     ) -> ConfidenceInterval:
-        """`(low, high)` that hold a new observation of the target with probability `coverage`."""
-        if not isinstance(calibration, Calibration):
+        """The range that holds a new observation of the target with probability `coverage`.
+
+        Args:
+            calibration: from `calibrate`, on held-out rows. Networks that predict their own
+                variance can do without, if you trust that variance and the noise is normal.
+            coverage: strictly between 0 and 1.
+
+        Returns:
+            `(low, high)`, each shaped like `point`.
+
+        Raises:
+            TypeError: if there is neither a calibration nor a `noise_variance`.
+            ValueError: for class probabilities, or a calibration with too few rows.
+        """
+        if not isinstance(calibration, Calibration) and (
+            calibration is not None or self.noise_variance is None
+        ):
             raise TypeError(
-                "calibration must come from Prediction.calibrate(y), "
-                f"got {type(calibration).__name__}"
+                "calibration must come from Prediction.calibrate(y), got "
+                f"{type(calibration).__name__}. It may be left out only for networks that return "
+                "their own variance: name that part with variance="
             )
-        point = self._regression_point("observation_range")
-        errors = self.standard_error().numpy(force=True).astype(np.float64)
-        half = torch.from_numpy(half_widths(calibration, errors, coverage)).to(point)
+        point, noise = self._regression_point("observation_range"), self._noise()
+        if calibration is not None:
+            errors = self.standard_error().numpy(force=True).astype(np.float64)
+            widths = half_widths(calibration, errors, coverage, noise)
+        else:
+            high = self.interval("I_O", check_fraction("coverage", coverage)).high
+            widths = normal_half_widths((high - point).numpy(force=True), noise, coverage)
+        half = torch.from_numpy(widths).to(point)
         return ConfidenceInterval(point - half, point + half)
+
+    def _noise(self) -> Any:
+        if self.noise_variance is None:
+            return None
+        noise = self.noise_variance.numpy(force=True).astype(np.float64)
+        if not (np.isfinite(noise) & (noise >= 0)).all():
+            raise ValueError(
+                f"the networks' variance must be finite and not negative, got values from "
+                f"{noise.min():g} to {noise.max():g}: for a log-variance, pass a function, as in "
+                "variance=lambda out: out[1].exp()"
+            )
+        return noise
 
     def _regression_point(self, caller: str) -> Tensor:
         if self.link != "identity" or self.original.ndim < 2:
@@ -183,12 +268,17 @@ class Prediction:
     def cat(cls, parts: Iterable["Prediction"]) -> "Prediction":
         """Join the predictions of one ensemble for consecutive batches."""
         parts = list(parts)
-        kinds = {(p.link, p.scale, p._rho, p.resamples.shape[:2]) for p in parts}
+        kinds = {
+            (p._options, p.scale, p._rho, p.resamples.shape[:2], p.noise_variance is None)
+            for p in parts
+        }
         if len(kinds) != 1:
             raise ValueError(f"parts must come from one ensemble, got {len(kinds)} kinds")
+        variances = [part.noise_variance for part in parts if part.noise_variance is not None]
         return parts[0]._with(
             torch.cat([part.original for part in parts], dim=1),
             torch.cat([part.resamples for part in parts], dim=2),
+            torch.cat(variances) if variances else None,
         )
 
     def __getitem__(self, rows: Any) -> "Prediction":
@@ -199,11 +289,12 @@ class Prediction:
             rows = torch.atleast_1d(as_tensor("rows", rows))
         if (isinstance(rows, Tensor) and not rows.numel()) or not self.original[0, rows].numel():
             raise ValueError("rows must select at least one row, got none")
-        return self._with(self.original[:, rows], self.resamples[:, :, rows])
+        variance = None if self.noise_variance is None else self.noise_variance[rows]
+        return self._with(self.original[:, rows], self.resamples[:, :, rows], variance)
 
-    def _with(self, original: Tensor, resamples: Tensor) -> "Prediction":
+    def _with(self, original: Tensor, resamples: Tensor, variance: Tensor | None) -> "Prediction":
         changed = copy.copy(self)
-        changed.original, changed.resamples = original, resamples
+        changed.original, changed.resamples, changed.noise_variance = original, resamples, variance
         return changed
 
     def __len__(self) -> int:

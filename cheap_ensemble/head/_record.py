@@ -11,6 +11,8 @@ class TrainingRecord:
     """The job's description, which `extend` must find again."""
     curves: list[dict[str, Any]] = field(default_factory=list)
     """For each member, its losses by epoch and whether it stopped early."""
+    inputs: dict[str, Any] | None = None
+    """What training did with a batch: a `TrainingInputs`."""
     estimator: dict[str, Any] | None = None
     """In a saved estimator, the description of its table."""
 

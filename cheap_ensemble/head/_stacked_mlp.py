@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules import module as torch_module
 
-from cheap_ensemble._torch import Layer, trace_perceptron
+from cheap_ensemble._torch import Layer, trace_perceptron, uncompiled
 
 # Wider layers keep the processor busy on their own, and stacking would only copy their weights.
 _MAX_WIDTH = 128
@@ -71,7 +71,9 @@ def stack_if_plain(members: Sequence[nn.Module], inputs: list[Tensor]) -> Stacke
 
 
 def _is_small_and_unhooked(member: nn.Module) -> bool:
-    return not any(m._forward_hooks or m._forward_pre_hooks for m in member.modules()) and all(
+    return not any(
+        m._forward_hooks or m._forward_pre_hooks or uncompiled(m) is not m for m in member.modules()
+    ) and all(
         type(p) is nn.Parameter
         and p.is_cpu
         and p.dtype in (torch.float32, torch.float64)

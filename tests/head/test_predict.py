@@ -186,7 +186,10 @@ def test_an_optional_argument_takes_a_second_input_but_never_a_loaders_targets(b
 @pytest.mark.parametrize(
     ("forward", "message"),
     [
-        (lambda self, x: (x, x), "one tensor, got a tuple"),
+        (
+            lambda self, x: (x, x),
+            r"tuple with several parts.*output=0 of shape \(21, 3\) or output=1",
+        ),
         (lambda self, x: x.argmax(1), "floating-point"),
         (lambda self, x: x.sum(0), r"one output a row, got shape \(3,\) for 21 rows"),
     ],

@@ -18,11 +18,11 @@ def random_prediction(shape=(6,), sizes=(2, 4, 3), seed=0, factor=1.0, **options
 
 def test_intervals_match_a_hand_computation():
     # p = 2, m = (1, 5), and rho = 1/sqrt(2) widens I_M.
-    prediction = Prediction([[2]], [[[0], [2]], [[4], [6]]], scale=0.5)
-    assert prediction.standard_error("I_O").item() == pytest.approx(0.5 * math.sqrt(5))
-    assert prediction.interval().high.item() == pytest.approx(2 + 4.30265 * 0.5 * 5**0.5, 1e-4)
+    prediction = Prediction([[2]], [[[0], [2]], [[4], [6]]], scale=1.5)
+    assert prediction.standard_error("I_O").item() == pytest.approx(1.5 * math.sqrt(5))
+    assert prediction.interval().high.item() == pytest.approx(2 + 4.30265 * 1.5 * 5**0.5, 1e-4)
     low, high = prediction.interval("I_M", 0.9, "greater")
-    assert low.item() == pytest.approx(2 - 2**0.5 * 3.07768 * 0.5 * 8**0.5, 1e-4)
+    assert low.item() == pytest.approx(2 - 2**0.5 * 3.07768 * 1.5 * 8**0.5, 1e-4)
     assert high.item() == math.inf
 
 

@@ -1,0 +1,158 @@
+"""One `Trainer.predict`: the members go the way that the host goes, and are checked against it."""
+
+from contextlib import ExitStack
+from enum import Enum
+from typing import Any
+
+import torch
+from torch import nn
+
+from cheap_ensemble._torch import preserved_random_state, uncompiled_modules
+from cheap_ensemble.callback._predict_route import Route, choose_route, holds_probabilities
+from cheap_ensemble.head import (
+    CheapEnsemble,
+    InputCopies,
+    Place,
+    Prediction,
+    attributes_restored,
+    batch_hooks_of,
+    members_predicting,
+)
+
+_UNSET = object()
+
+
+class PredictRun:
+    def __init__(self, ensemble: CheapEnsemble, trainer: Any, host: Any) -> None:
+        self._ensemble, self._trainer, self._host = ensemble, trainer, host
+        self._members = ensemble._members()
+        self._batches: list[list[Prediction]] = [[] for _ in trainer.num_predict_batches]
+        self._routes: dict[int, Route] = {}
+        self._undo = ExitStack()
+        self._raw_batch: Any = _UNSET
+        self._place = Place()
+        self._differs = False
+        self.warnings: list[str] = []
+
+    def start(self) -> None:
+        ensemble, trainer = self._ensemble, self._trainer
+        home = next((p.device for p in ensemble.parameters()), torch.device("cpu"))
+        self._undo.callback(ensemble.to, home)
+        ensemble.to(self._host.device)
+        self._undo.enter_context(attributes_restored(self._members))
+        _lend_settings(self._host, self._members)
+        self._undo.enter_context(members_predicting(self._members, trainer, None, True))
+        if batch_hooks_of(self._host):
+            self._keep_raw_batches()
+
+    def _keep_raw_batches(self) -> None:
+        """No callback sees a batch before the module's hooks, which each member has to run."""
+        first_hook = self._host._on_before_batch_transfer
+
+        def keep(batch: Any, *args: Any, **kwargs: Any) -> Any:
+            self._raw_batch = InputCopies().of_batch(batch)
+            return first_hook(batch, *args, **kwargs)
+
+        vars(self._host)["_on_before_batch_transfer"] = keep
+        self._undo.callback(vars(self._host).pop, "_on_before_batch_transfer", None)
+
+    def predict(self, batch: Any, batch_index: int, loader_index: int) -> None:
+        """`batch` has been through the host's batch hooks."""
+        self._place = place = Place(batch_index, loader_index)
+        if not self._routes:
+            # Only now have all callbacks had their turn at the host.
+            self._check_weights()
+            _copy_modes(self._host, self._members)
+        raw = batch if self._raw_batch is _UNSET else self._raw_batch
+        with self._trainer.precision_plugin.predict_step_context():
+            if loader_index not in self._routes:
+                with preserved_random_state():
+                    route = choose_route(self._ensemble, self._trainer.datamodule, batch, place)
+                self._routes[loader_index] = route
+                self._warn(route.warning)
+            outputs_of = self._routes[loader_index].outputs_of
+            prediction = self._ensemble._predict_batch(outputs_of, raw, place, batch)
+        self._batches[loader_index].append(prediction)
+
+    def compare(self, host_outputs: Any) -> None:
+        """The first member drew the random numbers that the host drew, so even samples agree."""
+        batch_index, loader_index = self._place
+        first = self._batches[loader_index][-1].original[0]
+        if not self._differs and not self._routes[loader_index].agrees(first, host_outputs):
+            self._differs = True
+            self._warn(
+                f"callback.prediction is not centred on your model's predictions: in batch "
+                f"{batch_index}, the ensemble's copy of the model, which has the same weights, "
+                "gave other outputs. Something else about the model has changed since the fit"
+            )
+
+    def joined(self) -> Prediction | list[Prediction]:
+        joined = []
+        for index, parts in enumerate(self._batches):
+            if parts:
+                joined.append(prediction := Prediction.cat(parts))
+                if self._routes[index].may_give_probabilities and holds_probabilities(prediction):
+                    prediction.link = "probability"
+        return joined[0] if len(joined) == 1 else joined
+
+    def close(self) -> None:
+        self._undo.close()
+
+    def _check_weights(self) -> None:
+        if not _same_weights(self._host, self._members[0]):
+            self._differs = True
+            self._warn(
+                "callback.prediction is for the weights that the fit ended with, and your model "
+                "now has others, as after loading a checkpoint: the intervals are not centred on "
+                'its predictions. For the best checkpoint, fit with weights="best" in the callback'
+            )
+
+    def _warn(self, message: str | None) -> None:
+        if message is not None and message not in self.warnings:
+            self.warnings.append(message)
+
+
+def _same_weights(host: nn.Module, member: nn.Module) -> bool:
+    ours, theirs = list(member.parameters()), list(host.parameters())
+    return len(ours) == len(theirs) and all(
+        nn.parameter.is_lazy(own)
+        or (own.shape == other.shape and torch.equal(own.to(other), other))
+        for own, other in zip(ours, theirs, strict=True)
+    )
+
+
+def _matching_layers(host: nn.Module, members: list[nn.Module]) -> list[tuple[Any, list[Any]]]:
+    """Each layer of the host, with the members' layers at its place."""
+    each = [uncompiled_modules(member) for member in members]
+    return [
+        (layer, [layers[path] for layers in each])
+        for path, layer in uncompiled_modules(host).items()
+        if all(path in layers for layers in each)
+    ]
+
+
+def _copy_modes(host: nn.Module, members: list[nn.Module]) -> None:
+    for layer, others in _matching_layers(host, members):
+        for other in others:
+            other.training = layer.training
+
+
+def _lend_settings(host: nn.Module, members: list[nn.Module]) -> None:
+    """Give the members what was set on the host since the fit, such as a forecast's horizon.
+
+    A value on which the members differ is their own, learned from their rows, and stays.
+    """
+    for layer, others in _matching_layers(host, members):
+        for name, value in vars(layer).items():
+            if name == "training" or not _is_setting(value):
+                continue
+            held = [vars(other).get(name, _UNSET) for other in others]
+            if all((own is _UNSET or _is_setting(own)) and own == held[0] for own in held):
+                for other in others:
+                    vars(other)[name] = list(value) if isinstance(value, list) else value
+
+
+def _is_setting(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return all(map(_is_setting, value))
+    return value is None or isinstance(value, int | float | str | Enum)
