@@ -4,13 +4,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cheap_ensemble._checks import check_count, check_fraction, check_positive
 from cheap_ensemble.head import CheapEnsemble
+from cheap_ensemble.perceptron import TableLoss
 from cheap_ensemble.plan import MemberCounts
 from cheap_ensemble.stats import Resampling, Rows
 from cheap_ensemble.tabular import _recipe
@@ -23,13 +24,32 @@ class TrainingProblem:
     architecture: _recipe.Architecture
     inputs: NDArray[np.float32]
     targets: NDArray
-    loss: Loss
+    class_counts: Any
+    """For each target, the number of its classes. None where the targets are numbers."""
     resampling: Resampling
     splitting: Resampling
     """The scheme that holds out the pilots' rows."""
+    weights: NDArray[np.float32] | None = None
+    """Each row's factor in the loss, with a mean of 1."""
 
-    def rows(self, rows: Rows) -> tuple[NDArray, NDArray]:
-        return self.inputs[rows], self.targets[rows]
+    @property
+    def loss(self) -> Loss:
+        if callable(self.class_counts):
+            return self.class_counts
+        return TableLoss(tuple(self.class_counts or ()), self.weights is not None)
+
+    def rows(self, rows: Rows | slice) -> tuple[NDArray, NDArray]:
+        """Inputs, and targets in the form that `loss` takes."""
+        if callable(self.class_counts):
+            return self.inputs[rows], self.targets[rows]
+        columns = [self.targets] if self.weights is None else [self.targets, self.weights]
+        return self.inputs[rows], np.column_stack([c[rows] for c in columns]).astype(np.float32)
+
+
+class Fitted(NamedTuple):
+    architecture: _recipe.Architecture
+    ensemble: CheapEnsemble
+    n_epochs: int
 
 
 @dataclass
@@ -73,6 +93,9 @@ class Settings:
     def rng(self, stream: int) -> np.random.Generator:
         return np.random.default_rng([stream + 1, self.seed])
 
+    def fit(self, problem: TrainingProblem) -> Fitted:
+        return Fitted(problem.architecture, *self.train(problem))
+
     def train(self, problem: TrainingProblem) -> tuple[CheapEnsemble, int]:
         """The ensemble, and the number of epochs for which its members trained."""
         n_rows = len(problem.inputs)
@@ -109,7 +132,7 @@ class Settings:
         counts = self.n_members, self.n_resamples, self.members_per_resample
         ensemble = self._trainer(*counts, problem.resampling, self.seed, epochs, self.progress).fit(
             problem.architecture.build,
-            (problem.inputs, problem.targets),
+            problem.rows(slice(None)),
             batch_size=batch_size,
             loss=problem.loss,
             optimizer=replace(optimizer, decay_epochs=epochs),

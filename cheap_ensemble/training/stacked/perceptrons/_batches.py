@@ -1,45 +1,25 @@
-"""Runs of consecutive batches, as lists of rows into one table."""
+"""The members' training and validation batches, in the form that both kinds of passes read."""
 
 from collections.abc import Iterator, Sequence
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from cheap_ensemble.perceptron import (
+    IGNORED_LABEL,
+    BatchRun,
+    Kernel,
+    Network,
+    RowTable,
+    whole_table,
+)
 from cheap_ensemble.plan import Member, Stream
 from cheap_ensemble.training.data import BatchLoader, Schedule, TensorBatches, quickest_batches
 from cheap_ensemble.training.job import StackingError
-from cheap_ensemble.training.stacked.perceptrons._network import IGNORED_LABEL, Network
-
-
-class RowTable(NamedTuple):
-    """Both have two axes, and the weights' dtype."""
-
-    x: Tensor
-    y: Tensor
-
-
-class BatchRun(NamedTuple):
-    table: RowTable
-    lists: NDArray[np.int32]
-    """Each is a list of the table's rows, to be cut into `sizes`."""
-    list_of: NDArray[np.int64]
-    """For each member, which list it reads."""
-    sizes: Sequence[int]
-    counts: NDArray[np.float32] | None = None
-    """How often each entry of `lists` counts in its batch. Zeros pad the end of a list."""
-    shuffle_keys: NDArray[np.uint32] | None = None
-    """If given, the kernel first shuffles each member's list as the plan would, from its key."""
-
-    def one_by_one(self) -> Iterator["BatchRun"]:
-        start = 0
-        for size in self.sizes:
-            lists = np.ascontiguousarray(self.lists[:, start : start + size])
-            yield self._replace(lists=lists, sizes=[size])
-            start += size
 
 
 def read_table(
@@ -53,18 +33,15 @@ def read_table(
     n_inputs, n_targets = network.widths[0], network.target_columns
     if x.ndim < 2 or (x.numel(), y.numel()) != (len(x) * n_inputs, len(x) * n_targets):
         raise StackingError("a batch's inputs or targets do not have the network's shape")
+    if len(x) >= 2**31:
+        raise StackingError(f"the table has {len(x):,} rows")
     y = y.detach().reshape(len(x), n_targets)
     if counts := network.loss.class_counts:
         labels = y[:, : len(counts)].cpu()[rows].long()
         if (((labels < 0) | (labels >= torch.tensor(counts))) & (labels != IGNORED_LABEL)).any():
             raise StackingError("a label is not one of the network's classes")
-    return RowTable(*(t.to(dtype).contiguous() for t in (x.detach().reshape(len(x), n_inputs), y)))
-
-
-def whole_table(table: RowTable, n_members: int) -> BatchRun:
-    """Every member reads all the rows as one batch."""
-    rows = np.arange(len(table.x), dtype=np.int32)
-    return BatchRun(table, rows[None], np.zeros(n_members, np.int64), [len(rows)])
+    x = x.detach().reshape(len(x), n_inputs)
+    return RowTable(x.to(dtype).contiguous(), y.to(dtype).contiguous())
 
 
 class TrainingBatches:
@@ -81,14 +58,14 @@ class TrainingBatches:
         self.latest: Any = None
         """The last batch that a data set loaded. It may have state, so it is not read again."""
 
-    def leave_shuffling_to(self, shuffle: Any, member: Member) -> None:
-        """Use the kernel's `shuffle(rows, key)`, if it gives the schedule's own order."""
+    def leave_shuffling_to(self, kernel: Kernel, member: Member) -> None:
+        """Let the kernel shuffle, if it gives the schedule's own order."""
         schedule = self._schedule
-        if self._table and self._distinct is None:
-            own = shuffle(schedule.indices[member.group], self._keys([member], 0)[0])
-            if np.array_equal(own[: sum(schedule.sizes)], schedule.order(member, 0)) and (
-                schedule.source.shuffle and schedule.source.shards == 1
-            ):
+        source = schedule.source
+        is_plain = source.shuffle and source.shards == 1 and not getattr(source, "sampler", None)
+        if self._table and self._distinct is None and is_plain:
+            own = kernel.shuffled(schedule.indices[member.group], self._keys([member], 0)[0])
+            if np.array_equal(own[: sum(schedule.sizes)], schedule.order(member, 0)):
                 self._unshuffled = np.array(list(schedule.indices.values()), np.int32)
 
     def epoch(self, members: Sequence[Member], epoch: int) -> Iterator[BatchRun]:
@@ -136,8 +113,9 @@ class ValidationBatches:
         if isinstance(self._validation, TensorBatches):
             source = self._validation.source
             table = read_table(network, dtype, source.tensors, source.indices)
-            full, rest = divmod(len(source), source.batch_size)
-            sizes = [source.batch_size] * full + [rest] * bool(rest)
+            sizes = [
+                len(rows) for rows in torch.from_numpy(source.indices).split(source.batch_size)
+            ]
             self._all = BatchRun(
                 table, source.indices[None].astype(np.int32), np.empty(0, "q"), sizes
             )

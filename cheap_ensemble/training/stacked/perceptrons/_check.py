@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, IterableDataset, SequentialSampler
 
 from cheap_ensemble._torch import is_out_of_memory, seed_globals
+from cheap_ensemble.perceptron import Network, held_tensors, recognise_network
 from cheap_ensemble.training.data import TensorBatches, quickest_batches
 from cheap_ensemble.training.job import (
     Job,
@@ -21,10 +22,8 @@ from cheap_ensemble.training.job import (
     summary,
 )
 from cheap_ensemble.training.stacked.perceptrons._comparison import compare
-from cheap_ensemble.training.stacked.perceptrons._network import Network, recognise, runs_hooks
 from cheap_ensemble.training.stacked.perceptrons._optimizer import MemberOptimizer, alike_optimizers
 from cheap_ensemble.training.stacked.perceptrons._sizing import PerceptronStacking
-from cheap_ensemble.training.stacked.perceptrons._stack import held_tensors
 
 _log = logging.getLogger("cheap_ensemble")
 
@@ -34,7 +33,7 @@ def check_perceptron(
 ) -> PerceptronStacking | None:
     """How to stack the job, or None. `modules` are trial members, with a batch each."""
     try:
-        return _check(job, modules, batches[0])
+        return _check(job, modules, batches[0], device)
     except Exception as reason:  # a true fault comes up again on the engine that takes the job
         if not is_out_of_memory(reason):
             _log.debug("cheap_ensemble: not trained as a plain perceptron, because %s.", reason)
@@ -54,7 +53,7 @@ def configure_alike(
             raise StackingError("the optimiser factory changes weights")
         if not all(type(p) is nn.Parameter and p.requires_grad for p in parameters):
             raise StackingError("it has a frozen or unusual parameter")
-        if runs_hooks(module):
+        if _runs_hooks(module):
             raise StackingError("it has a forward or backward hook")
         shapes = {name: (t.shape, t.dtype) for name, t in held_tensors(module).items()}
         layouts.append(attributes(module) | shapes)
@@ -63,7 +62,9 @@ def configure_alike(
     return optimizers
 
 
-def _check(job: Job, modules: Sequence[Any], batch: Any) -> PerceptronStacking | None:
+def _check(
+    job: Job, modules: Sequence[Any], batch: Any, device: torch.device
+) -> PerceptronStacking | None:
     module, recipe = modules[0], job.recipe
     if type(module) is not Supervised or recipe.accumulate_grad_batches > 1:
         return None
@@ -80,21 +81,23 @@ def _check(job: Job, modules: Sequence[Any], batch: Any) -> PerceptronStacking |
     if recipe.can_stop_early and not is_fixed and _loads_at_random(validation):
         return None
     x, y = batch
-    if type(x) is not Tensor or not x.is_floating_point() or runs_hooks(module):
+    if type(x) is not Tensor or not x.is_floating_point() or _runs_hooks(module):
         return None
     before = _python_state(module)
-    network = recognise(module, x[:2].to(next(module.parameters())))
+    network = recognise_network(module.network, module.loss, x[:2].to(next(module.parameters())))
     if network is None:
         return None
     tensors = held_tensors(module)
     values = [tensor.clone() for tensor in tensors.values()]
     configure_alike(modules, network)
-    compare(module, network, tensors, batch)
+    itemsize = 8 if recipe.precision == "64-true" else dtypes.pop().itemsize
+    on_cpu = device.type == "cpu" and all(t.is_cpu for t in job.source.tensors or batch)
+    uses_kernel = on_cpu and itemsize == 4
+    compare(module, network, tensors, batch, uses_kernel)
     if (name := first_difference(before, _python_state(module))) is not None:
         raise StackingError(f"its step or optimiser factory changes {name}")
     if not all(map(torch.equal, values, tensors.values())):
         raise StackingError("the optimiser factory changes weights")
-    itemsize = 8 if recipe.precision == "64-true" else dtypes.pop().itemsize
     weights = itemsize * sum(tensor.numel() for tensor in tensors.values())
     width = network.widths[0] + 2 * sum(network.widths[1:])
     width += 2 * module.network.body.heights.numel() if network.has_curves else 0
@@ -102,7 +105,7 @@ def _check(job: Job, modules: Sequence[Any], batch: Any) -> PerceptronStacking |
         job.source.tensors is not None and is_fixed and not getattr(job.source, "sampler", None)
     )
     state = 4 * weights + x.nbytes + y.nbytes
-    return PerceptronStacking(network, state, len(x) * width * itemsize, in_memory)
+    return PerceptronStacking(network, state, len(x) * width * itemsize, in_memory, uses_kernel)
 
 
 def _python_state(module: nn.Module) -> dict[str, Any]:
@@ -129,3 +132,15 @@ def _loads_at_random(validation: Any) -> bool:
         seed_globals(seed)
         draws.append(summary(validation.collate_fn([validation.dataset[0]])))
     return any(draw != draws[0] for draw in draws)
+
+
+def _runs_hooks(module: nn.Module) -> bool:
+    registries = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+    return any(getattr(torch.nn.modules.module, f"_global{name}") for name in registries) or any(
+        any(getattr(part, name) for name in registries)
+        or any(
+            p is not None and (p._backward_hooks or p._post_accumulate_grad_hooks)
+            for p in part._parameters.values()
+        )
+        for part in module.modules()
+    )

@@ -10,10 +10,9 @@ from torch import Tensor, nn
 from torch.autograd.function import BackwardCFunction
 
 from cheap_ensemble._torch import is_out_of_memory
+from cheap_ensemble.perceptron import Network, WeightStack, has_kernel, kernel_for, whole_table
 from cheap_ensemble.training.job import StackingError, Supervised
-from cheap_ensemble.training.stacked.perceptrons._batches import read_table, whole_table
-from cheap_ensemble.training.stacked.perceptrons._network import Network
-from cheap_ensemble.training.stacked.perceptrons._stack import WeightStack
+from cheap_ensemble.training.stacked.perceptrons._batches import read_table
 from cheap_ensemble.training.stacked.perceptrons._torch_passes import TorchPasses
 
 Results = dict[str, Tensor]
@@ -25,10 +24,17 @@ _CPU = torch.device("cpu")
 # Relative differences that are always put down to rounding. Badly scaled data round worse, so a
 # multiple of the error of torch's own float32 is allowed as well.
 _FLOAT64_GAP, _FLOAT64_MULTIPLE = 1e-12, 1e-6
+_KERNEL_GAP, _KERNEL_MULTIPLE = 3e-6, 20
+# Rounding can flip a ReLU whose input is next to zero. That passes when the inputs move a little.
+_INPUT_FACTORS = (1.0, 1.01, 0.99)
 
 
 def compare(
-    module: Supervised, network: Network, tensors: dict[str, Tensor], batch: Sequence[Tensor]
+    module: Supervised,
+    network: Network,
+    tensors: dict[str, Tensor],
+    batch: Sequence[Tensor],
+    with_kernel: bool,
 ) -> None:
     """Raise StackingError unless the module, given these tensors, trains as `network` does."""
     names = (*network.parameters, *network.buffers)
@@ -42,6 +48,18 @@ def compare(
         _, rounding = _largest_gap(found, _written_out(network, tensors, x, y, torch.float32))
         if math.isinf(gap) or gap > _FLOAT64_MULTIPLE * min(rounding, 1.0):
             raise StackingError(f"{name} is not that of a plain perceptron")
+    if not with_kernel or not has_kernel():
+        return
+    for factor in _INPUT_FACTORS:
+        rows = network, tensors, factor * x, y
+        if factor != 1:
+            expected = _by_autograd(module, *rows)
+        name, gap = _largest_gap(expected, _written_out(*rows, torch.float32, in_kernel=True))
+        if gap <= _KERNEL_GAP:
+            return
+        if gap <= _KERNEL_MULTIPLE * _largest_gap(expected, _written_out(*rows, torch.float32))[1]:
+            return
+    raise StackingError(f"{name} comes out differently in the compiled kernel")
 
 
 def _by_autograd(
@@ -64,10 +82,15 @@ def _by_autograd(
 
 
 def _written_out(
-    network: Network, tensors: dict[str, Tensor], x: Tensor, y: Tensor, dtype: torch.dtype
+    network: Network,
+    tensors: dict[str, Tensor],
+    x: Tensor,
+    y: Tensor,
+    dtype: torch.dtype,
+    in_kernel: bool = False,
 ) -> Results:
     stack = WeightStack(network, [{name: t.to(dtype) for name, t in tensors.items()}], _CPU)
-    passes = TorchPasses(stack, 1)
+    passes = (in_kernel and kernel_for(stack)) or TorchPasses(stack, 1)
     loss = passes.set_gradients(whole_table(read_table(network, dtype, (x, y)), 1))
     gradients = {name: stack.orient(name, stack.gradient(name)[0]) for name in network.parameters}
     return {name: value.double() for name, value in {_LOSS: loss[0, 0], **gradients}.items()}

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Sequence
+from contextlib import closing, nullcontext
 from typing import Any, cast
 
 import numpy as np
@@ -10,20 +11,16 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cheap_ensemble._torch import seed_globals
+from cheap_ensemble.perceptron import BatchRun, Kernel, WeightStack, held_tensors, kernel_for
 from cheap_ensemble.plan import Member, Stream
 from cheap_ensemble.training.data import Schedule, fetch
 from cheap_ensemble.training.job import Job, Supervised, Tick, Trained
 from cheap_ensemble.training.resume import Checkpoint
-from cheap_ensemble.training.stacked.perceptrons._batches import (
-    BatchRun,
-    TrainingBatches,
-    ValidationBatches,
-)
+from cheap_ensemble.training.stacked.perceptrons._batches import TrainingBatches, ValidationBatches
 from cheap_ensemble.training.stacked.perceptrons._check import configure_alike
 from cheap_ensemble.training.stacked.perceptrons._comparison import compare
 from cheap_ensemble.training.stacked.perceptrons._optimizer import StackOptimizer
 from cheap_ensemble.training.stacked.perceptrons._sizing import PerceptronStacking
-from cheap_ensemble.training.stacked.perceptrons._stack import WeightStack, held_tensors
 from cheap_ensemble.training.stacked.perceptrons._stopping import MemberStopping
 from cheap_ensemble.training.stacked.perceptrons._torch_passes import TorchPasses
 
@@ -44,14 +41,15 @@ def train_perceptrons(
 ) -> list[Trained]:
     with _USERS_CODE:
         run = _PerceptronRun(job, stacking, members, device)
-    if (saved := checkpoint.load()) is not None:
-        run.load_state_dict(saved)
-        tick(run.epoch * len(members))
-    while not run.done():
-        run.run_epoch()
-        tick(len(members))
-        if not run.done():
-            checkpoint.save_if_due(run.state_dict)
+    with closing(run.kernel) if run.kernel else nullcontext():
+        if (saved := checkpoint.load()) is not None:
+            run.load_state_dict(saved)
+            tick(run.epoch * len(members))
+        while not run.done():
+            run.run_epoch()
+            tick(len(members))
+            if not run.done():
+                checkpoint.save_if_due(run.state_dict)
     return run.results()
 
 
@@ -79,7 +77,11 @@ class _PerceptronRun:
         self.validation = None
         if job.validation is not None:
             self.validation = ValidationBatches(self.network, stack.dtype, job.validation)
-        self.passes = TorchPasses(stack, stacking.tile_size(device))
+        self.torch_passes = TorchPasses(stack, stacking.tile_size(device))
+        self.kernel = kernel_for(stack) if stacking.uses_kernel else None
+        self.passes = self.kernel or self.torch_passes
+        if self.kernel and self.optimizer.is_plain_adam:
+            self.batches.leave_shuffling_to(self.kernel, members[0])
         self.stopping = MemberStopping(job.recipe, members)
         self.n_weights = sum(self.held[0][name].numel() for name in self.network.parameters)
         self.kept: dict[str, Tensor] = {}
@@ -92,8 +94,8 @@ class _PerceptronRun:
     def run_epoch(self) -> None:
         if not self.in_memory:
             seed_globals(self.job.plan.seed_for(Stream.NOISE, self.members[0], self.epoch))
-        losses = self._train()
-        self.stopping.record_training(self.active, losses, self.passes.all_finite())
+        losses, finite = self._train()
+        self.stopping.record_training(self.active, losses, finite)
         self.epoch += 1
         if losses.shape[1] == len(self.schedule):  # or max_steps has cut the epoch short
             self.optimizer.advance_schedulers("epoch", self.epoch)
@@ -137,24 +139,33 @@ class _PerceptronRun:
         self.optimizer.load_state_dict(saved["optimizer"])
         self.stopping.load_state_dict(saved["referee"])
 
-    def _train(self) -> NDArray:
-        """Train for an epoch, and give the losses in shape (members, batches)."""
-        first_step, max_steps, losses = self.step, self.job.recipe.max_steps, []
+    def _train(self) -> tuple[NDArray, list[bool]]:
+        """Train for an epoch. Gives losses of shape (members, batches), and who is still finite."""
+        first_step, max_steps = self.step, self.job.recipe.max_steps
+        losses, finite = [], None
         for batches in self.batches.epoch(self.active, self.epoch):
             if max_steps >= 0:
                 batches = batches._replace(sizes=batches.sizes[: max_steps - self.step])
-            losses += self._take_steps(batches, first_step)
+            if self.kernel and self.optimizer.is_plain_adam:
+                run_losses, finite = self._train_in_kernel(self.kernel, batches, first_step)
+                losses.append(run_losses)
+            else:
+                for batch in batches.one_by_one():
+                    losses.append(self.passes.set_gradients(batch))
+                    self.optimizer.step()
+                    self._count_step(first_step)
             if self.step == max_steps:
                 break
-        return torch.cat(losses, 1).cpu().numpy()
+        return torch.cat(losses, 1).cpu().numpy(), finite or self.torch_passes.all_finite()
 
-    def _take_steps(self, batches: BatchRun, first_step: int) -> list[Tensor]:
-        losses = []
-        for batch in batches.one_by_one():
-            losses.append(self.passes.set_gradients(batch))
-            self.optimizer.step()
+    def _train_in_kernel(
+        self, kernel: Kernel, batches: BatchRun, first_step: int
+    ) -> tuple[Tensor, list[bool]]:
+        settings = []
+        for _ in batches.sizes:
+            settings.append(self.optimizer.adam_settings(self.step + 1))
             self._count_step(first_step)
-        return losses
+        return kernel.train(batches, settings, self.optimizer.names, self.optimizer.adam_moments)
 
     def _count_step(self, first_step: int) -> None:
         self.step += 1
@@ -183,7 +194,7 @@ class _PerceptronRun:
             batch = self.batches.latest or fetch(
                 schedule.source, next(schedule.requests([member], self.epoch - 1))
             )
-            compare(module, self.network, self.stack.member(position), batch)
+            compare(module, self.network, self.stack.member(position), batch, bool(self.kernel))
 
     def _finish(self, positions: list[int]) -> None:
         """Members end with their last weights, unless patience has kept their best."""
@@ -205,6 +216,8 @@ class _PerceptronRun:
         if positions:
             self.stack.keep(positions)
             self.optimizer.keep(positions)
+        if self.kernel:
+            self.kernel.forget_tensors()
 
 
 def _mean_over_rows(losses: NDArray, sizes: Sequence[int]) -> NDArray:

@@ -11,8 +11,8 @@ from torch import Tensor, optim
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
+from cheap_ensemble.perceptron import WeightStack
 from cheap_ensemble.training.job import Recipe, StackingError, Supervised, read_optimizers, summary
-from cheap_ensemble.training.stacked.perceptrons._stack import WeightStack
 
 _ELEMENTWISE = (
     *(optim.SGD, optim.Adam, optim.AdamW, optim.Adamax, optim.NAdam, optim.RAdam),

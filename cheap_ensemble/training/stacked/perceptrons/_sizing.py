@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import torch
 
+from cheap_ensemble.perceptron import Network
 from cheap_ensemble.plan import Member, Plan
-from cheap_ensemble.training.stacked.perceptrons._network import Network
 
 # On a CPU a stack pays while it stays in cache.
 _CPU_BYTES = 24 * 2**20
@@ -33,6 +33,7 @@ class PerceptronStacking:
     activation_bytes: int
     in_memory: bool
     """Whether reading the data runs none of the user's code."""
+    uses_kernel: bool
 
     def threads(self, n_members: int, device: torch.device) -> int:
         """One single-threaded stack per core beats all cores inside each small operation."""

@@ -8,9 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from cheap_ensemble._torch import Layer
-from cheap_ensemble.perceptron import ramps, standardize
-from cheap_ensemble.training.stacked.perceptrons._batches import BatchRun
-from cheap_ensemble.training.stacked.perceptrons._network import (
+from cheap_ensemble.perceptron import (
     CENTRES,
     GATES,
     HEIGHTS,
@@ -18,8 +16,11 @@ from cheap_ensemble.training.stacked.perceptrons._network import (
     LINEAR,
     SCALING,
     SLOPES,
+    BatchRun,
+    WeightStack,
+    ramps,
+    standardize,
 )
-from cheap_ensemble.training.stacked.perceptrons._stack import WeightStack
 
 aten = torch.ops.aten
 

@@ -1,14 +1,14 @@
-"""A recognised network and its loss, described by the names of their tensors."""
+"""A recognised network and its loss. Its tensors go by their names after "network."."""
 
 from typing import Any, NamedTuple
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from cheap_ensemble._torch import Layer, eval_mode, trace_perceptron
-from cheap_ensemble.perceptron import CurveNetwork, Standardized, TableLoss
-from cheap_ensemble.training.job import Supervised
+from cheap_ensemble.perceptron._curve_network import CurveNetwork
+from cheap_ensemble.perceptron._standardized import Standardized
+from cheap_ensemble.perceptron._table_loss import TableLoss
 
 IGNORED_LABEL = -100
 SCALING = tuple(
@@ -51,9 +51,9 @@ class Network(NamedTuple):
         return (len(self.loss.class_counts) or self.widths[-1]) + self.loss.weighted
 
 
-def recognise(module: Supervised, x: Tensor) -> Network | None:
+def recognise_network(module: nn.Module, loss: Any, x: Tensor) -> Network | None:
     """What the module does with x, if that is no more than a `Network` can describe."""
-    body, prefix, penalties = module.network, "network", None
+    body, prefix, penalties = module, "network", None
     if standardized := isinstance(body, Standardized):
         if type(body) is not Standardized:
             return None
@@ -65,10 +65,10 @@ def recognise(module: Supervised, x: Tensor) -> Network | None:
     with eval_mode([body]):
         if not layers or layers != trace_perceptron(body, x, prefix) or layers[-1].activation:
             return None
-    parameters = dict(module.named_parameters())
+    parameters = dict(module.named_parameters("network"))
     shapes = [parameters[layer.weight].shape for layer in layers]
     widths = (shapes[0][-1], *(shape[0] for shape in shapes))
-    if (loss := _as_table_loss(module.loss, widths[-1])) is None:
+    if (loss := _as_table_loss(loss, widths[-1])) is None:
         return None
     network = Network(layers, widths, loss, standardized, penalties)
     is_whole = sorted(network.parameters) == sorted(parameters)
@@ -89,15 +89,3 @@ def _as_table_loss(loss: Any, n_outputs: int) -> TableLoss | None:
         and loss.weight is None
     )
     return TableLoss((n_outputs,)) if (plain or loss is F.cross_entropy) and n_outputs > 1 else None
-
-
-def runs_hooks(module: nn.Module) -> bool:
-    registries = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
-    return any(getattr(torch.nn.modules.module, f"_global{name}") for name in registries) or any(
-        any(getattr(part, name) for name in registries)
-        or any(
-            p is not None and (p._backward_hooks or p._post_accumulate_grad_hooks)
-            for p in part._parameters.values()
-        )
-        for part in module.modules()
-    )

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from cheap_ensemble.training.stacked.perceptrons._network import Network
+from cheap_ensemble.perceptron._network import Network
 
 
 class WeightStack:
@@ -50,10 +50,10 @@ class WeightStack:
                 own[name].copy_(value)
 
 
-def held_tensors(module: nn.Module) -> dict[str, Tensor]:
+def held_tensors(module: nn.Module, prefix: str = "") -> dict[str, Tensor]:
     return {
         f"{path}.{name}": tensor
-        for path, part in module.named_modules()
+        for path, part in module.named_modules(prefix=prefix)
         for name, tensor in (*part._parameters.items(), *part._buffers.items())
         if tensor is not None
     }
