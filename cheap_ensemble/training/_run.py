@@ -14,7 +14,6 @@ from cheap_ensemble.training._progress_bar import ProgressBar
 from cheap_ensemble.training.job import StackingError, Trained
 from cheap_ensemble.training.preflight import Findings
 from cheap_ensemble.training.resume import RunDir, open_run_dir
-from cheap_ensemble.training.stacked import Stacking
 from cheap_ensemble.training.workers import Task, Workers, free_device_memory
 
 ENGINES = ("auto", "stacked", "sequential")
@@ -28,7 +27,7 @@ class Run:
         self.engine, self.run_dir = engine, run_dir
         self.trained: dict[Member, Trained] = {}
         self.engine_used: str | None = None
-        self._stacking = stacking if isinstance(stacking, Stacking) else None
+        self._stacking = None if isinstance(stacking, StackingError) else stacking
         self._obstacles: str | None = None
         if isinstance(stacking, StackingError):
             self._give_up_stacking(stacking)
@@ -107,7 +106,8 @@ class Run:
                 f"engine='stacked' cannot reproduce this training: {reason}. "
                 "Use engine='auto' or 'sequential'"
             ) from reason.__cause__
-        # The text alone, since the traceback would keep the stack's memory.
+        # Its frames hold trial models or a stack, on the device.
+        reason.__traceback__ = reason.__cause__ = reason.__context__ = None
         self._stacking, self._obstacles = None, str(reason)
 
 

@@ -183,8 +183,9 @@ class _Helpers:
     def _feed(self, process: WorkerProcess, trial: Task) -> None:
         try:
             evidence = process.call(run_trial, self._payload, trial)
-            if evidence != self._expected.result():
-                raise ChildProcessError("a helper trained another member than this process did")
+            expected = self._expected.result()
+            if other := [k for k in expected | evidence if expected.get(k) != evidence.get(k)]:
+                raise ChildProcessError(f"a helper trained another member: {other[0]} differs")
         except BaseException as error:
             _note_staying(error)
             return

@@ -16,7 +16,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import wraps
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import cloudpickle
 import torch
@@ -31,12 +31,8 @@ from cheap_ensemble.training.workers._transcript import Transcript
 
 _WRITING = os.O_WRONLY | os.O_RDWR
 
-
-class Evidence(NamedTuple):
-    """All that a user could see of a trained member."""
-
-    tensors: dict[str, bytes]
-    values: str
+Evidence = dict[str, str]
+"""All that a user could see of a trained member, by name."""
 
 
 class SideEffect(Exception):
@@ -45,12 +41,15 @@ class SideEffect(Exception):
 
 def evidence_of(trained: Trained) -> Evidence:
     tensors, values = capture(trained.model)
-    # The ensemble sets every layer's mode.
-    held = {k: v for k, v in attributes(trained.model).items() if k.split(".")[-1] != "training"}
-    return Evidence(
-        {name: hashlib.sha256(as_bytes(tensor)).digest() for name, tensor in tensors.items()},
-        repr((values, sorted(held.items()), trained.curve)),
-    )
+    # The ensemble sets every layer's mode, and pickling shortens the name of a local class.
+    held = {
+        name: value
+        for name, value in attributes(trained.model).items()
+        if name.rpartition(".")[2] not in ("training", "__class__")
+    }
+    digests = {name: hashlib.sha256(as_bytes(t)).hexdigest() for name, t in tensors.items()}
+    parts = {**held, **digests, "its saved values": values, "its losses": trained.curve}
+    return {name: repr(part) for name, part in parts.items()}
 
 
 def run_trial(payload: bytes, task: Task) -> Evidence:
