@@ -163,7 +163,7 @@ def edit(old, new):
         ("*.json", flip_last_bit, "damaged"),
         ("*.json", lambda file: file.write_text("[]"), "damaged"),
         ("*.json", edit('"scale":1.0', '"scale":2.0'), "damaged: ensemble.json .* checksum"),
-        ("*.json", edit('"format_version":1', '"format_version":2'), "version 2, newer"),
+        ("*.json", edit('"format_version":2', '"format_version":3'), "version 3, newer"),
     ],
 )
 def test_damage_is_told_and_can_be_saved_over(tmp_path, pattern, harm, message):

@@ -1,5 +1,6 @@
 """Small tools for tensors, modules and global state, which every stage may use."""
 
+from cheap_ensemble._torch._attached_trainer import trainer_attached
 from cheap_ensemble._torch._global_state import global_state_restored
 from cheap_ensemble._torch._lightning import (
     is_lightning,
@@ -14,10 +15,12 @@ from cheap_ensemble._torch._modules import (
     check_is_factory,
     eval_mode,
     is_framework_class,
+    keeping_shared_memory,
     move_unregistered,
     shared_parameters,
     uncompiled,
     uncompiled_modules,
+    uncompiled_path,
 )
 from cheap_ensemble._torch._perceptron import Layer, trace_perceptron
 from cheap_ensemble._torch._random_state import preserved_random_state, seed_globals

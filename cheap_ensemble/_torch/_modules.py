@@ -1,5 +1,6 @@
 """Modules as users write them: their factories, modes, devices and late layers."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -54,13 +55,12 @@ def shared_parameters(models: Sequence[nn.Module]) -> Iterator[tuple[int, int, s
                 yield first, index, name, parameter
 
 
-def build_late_layers(module: Any, *, with_setup: bool = True) -> None:
+def build_late_layers(module: Any) -> None:
     """Run the hooks in which a LightningModule may build layers that `__init__` did not."""
     if not hasattr(module, "configure_model"):
         return
     try:
-        if with_setup:
-            module.setup("fit")
+        module.setup("fit")
         module.configure_model()
     except Exception:
         # The hook needs a real Trainer. That matters only if the layers are its work.
@@ -93,3 +93,26 @@ def move_unregistered(layer: nn.Module, convert: Callable[[Tensor], Tensor]) -> 
     if isinstance(dtype, torch.dtype) and isinstance(device, torch.device):
         sample = convert(torch.empty(0, dtype=dtype, device=device))
         attributes.update(_dtype=sample.dtype, _device=sample.device)
+
+
+def keeping_shared_memory(
+    module: nn.Module, convert: Callable[[Tensor], Tensor]
+) -> Callable[[Tensor], Tensor]:
+    """`convert`, but once only for memory that several of the module's layers hold."""
+    holders = defaultdict(list)
+    for layer in module.modules():
+        for held in (*layer._parameters.values(), *layer._buffers.values(), *vars(layer).values()):
+            if isinstance(held, Tensor) and storage_address(held):
+                key = (held.device, held.data_ptr(), held.dtype, held.shape, held.stride())
+                holders[key].append(held)
+    groups = {id(tensor): group for group in holders.values() if len(group) > 1 for tensor in group}
+    converted: dict[int, Tensor] = {}
+
+    def convert_once(tensor: Tensor) -> Tensor:
+        if (group := groups.get(id(tensor))) is None:
+            return convert(tensor)
+        if id(group) not in converted:
+            converted[id(group)] = convert(tensor).detach()
+        return converted[id(group)].detach()
+
+    return convert_once

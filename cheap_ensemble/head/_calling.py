@@ -145,6 +145,15 @@ def find_call(member: nn.Module, batch: Any, calling: Calling, place: Place) -> 
     raise _real_cause(failures, batch, place)
 
 
+def first_return(member: nn.Module, batch: Any, calling: Calling, place: Place) -> Any:
+    """What the first call that runs returns; None if none does."""
+    for plain in _plain_calls(member, batch, calling):
+        for call in _with_integer_choices(plain, batch):
+            with suppress(Exception):
+                return call.run(batch, InputCopies(), place)
+    return None
+
+
 def _real_cause(failures: list[tuple[Call, Exception]], batch: Any, place: Place) -> Exception:
     """The error of the guess that got furthest: a wrong guess fails where it is first used."""
 

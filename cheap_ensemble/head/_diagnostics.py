@@ -48,12 +48,14 @@ class Summary:
             "resamples" or the "data".
         advice: the key of `narrowing` that saves most.
         warnings: the messages that `predict` warns with.
+        notes: what is worth knowing, and no sign of a fault.
     """
 
     seed_share: float
     narrowing: dict[str, float]
     advice: str
     warnings: tuple[str, ...]
+    notes: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         if np.isnan(self.seed_share):
@@ -65,7 +67,7 @@ class Summary:
             for what, saved in self.narrowing.items()
         ]
         lines.append(f"More {self.advice} would help most.")
-        return "\n".join(lines + [f"Warning: {message}" for message in self.warnings])
+        return "\n".join([*lines, *self.notes, *(f"Warning: {text}" for text in self.warnings)])
 
 
 class Spread(NamedTuple):
@@ -103,10 +105,11 @@ def split_variance(spread: Spread, scale: float) -> VarianceSplit:
     return VarianceSplit(scale**2 * data, spread.member_variance() / spread.n_members)
 
 
-def summarize(spread: Spread, n_improving: int) -> Summary:
+def summarize(spread: Spread, n_improving: int, scale: float) -> Summary:
     """`spread` holds arrays of shape (groups or members, rows, outputs)."""
     n_resamples = len(spread.between)
-    messages = []
+    rho = (spread.n_members / spread.members_per_resample) ** 0.5
+    messages, notes = [], []
     if n_improving:
         messages.append(
             f"{n_improving} members were still improving at the last epoch. Underfitted networks "
@@ -129,24 +132,33 @@ def summarize(spread: Spread, n_improving: int) -> Summary:
                 "about as much as those on different resamples. Train for longer, or use more "
                 "members"
             )
-        if _resamples_are_off(spread):
+        are_off = _resamples_are_off(spread)
+        if are_off and scale < 1:
+            notes.append(
+                "The networks on subsamples sit systematically off the point prediction, since "
+                "they saw less data in fewer steps. That widens I_O and is missed by I_M: use I_O, "
+                "and a larger budget to narrow it."
+            )
+        elif are_off:
             messages.append(
                 "the resample means sit systematically off the point prediction, which widens "
                 "I_O and is missed by I_M: check that all members were trained in the same way"
             )
-    saved = 1 - _expected_width(2 * n_resamples) / _expected_width(n_resamples)
+    saved = 1 - _expected_width(2 * n_resamples, rho, scale) / _expected_width(
+        n_resamples, rho, scale
+    )
     narrowing = {"resamples": saved}
     if not np.isnan(seed_share):
         narrowing["members"] = 1 - (1 - seed_share / 2) ** 0.5
         narrowing["data"] = 1 - (1 - (1 - seed_share) / 2) ** 0.5
     advice = max(narrowing, key=narrowing.__getitem__)
-    return Summary(seed_share, narrowing, advice, tuple(messages))
+    return Summary(seed_share, narrowing, advice, tuple(messages), tuple(notes))
 
 
-def _expected_width(n_resamples: int) -> float:
+def _expected_width(n_resamples: int, rho: float, scale: float) -> float:
     """At 95%, in true standard errors: the critical value times the mean of S."""
     mean_of_s = special.poch(n_resamples / 2, 0.5) * (2 / n_resamples) ** 0.5
-    return float(critical_value("I_O", n_resamples) * mean_of_s)
+    return float(critical_value("I_O", n_resamples, rho=rho, scale=scale) * mean_of_s)
 
 
 def _in_common_units(spread: Spread) -> Spread:

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import torch
@@ -14,8 +15,10 @@ from torch import Tensor, nn
 from cheap_ensemble._checks import check_choice, check_fraction, check_positive
 from cheap_ensemble._torch import (
     at_least_single,
+    check_is_factory,
     eval_mode,
     is_lightning,
+    keeping_shared_memory,
     move_unregistered,
     preserved_random_state,
 )
@@ -31,8 +34,9 @@ from cheap_ensemble.head._options import OutputOptions, PartChoice, check_link
 from cheap_ensemble.head._outputs import MemberOutputs, gather
 from cheap_ensemble.head._prediction import Prediction
 from cheap_ensemble.head._record import TrainingRecord
+from cheap_ensemble.head._reloading import Reloading, check_savable, try_reloading
 from cheap_ensemble.head._trial import warn_if_hooks_are_skipped
-from cheap_ensemble.store import read_ensemble, write_ensemble
+from cheap_ensemble.store import MemberBuilder, read_manifest, read_members, write_ensemble
 
 if TYPE_CHECKING:
     import lightning as L
@@ -165,7 +169,8 @@ class CheapEnsemble(nn.Module):
             class_axis=class_axis,
             probability_scale=probability_scale,
         )
-        _check_lightning_arguments(predict_step, datamodule, trainer)
+        check_choice("predict_step", predict_step, (False, True))
+        _check_lightning_arguments(datamodule, trainer)
         batches, members = batches_of(X, batch_size), self._members()
         datamodule = getattr(trainer, "datamodule", None) if datamodule is None else datamodule
         method = "predict_step" if predict_step else "forward"
@@ -210,13 +215,24 @@ class CheapEnsemble(nn.Module):
             probability_scale=options.probability_scale,
             noise_variance=variance,
         )
-        prediction._n_improving = count_improving(self._record.curves)
+        # Members on small subsamples take fewer steps by design.
+        n_judged = len(self.original) if self.scale < 1 else None
+        prediction._n_improving = count_improving(self._record.curves[:n_judged])
         return prediction
 
-    def _note_inputs(self, batch: Any, datamodule: Any = None) -> None:
-        """Record which parts of `batch`, as the training loader yields it, training passes on."""
+    def _note_inputs(
+        self, batch: Any, datamodule: Any = None, make_model: Callable[[], nn.Module] | None = None
+    ) -> None:
+        """After a fit, record what `batch`, as the training loader yields it, shows.
+
+        That is which of its parts are inputs, and whether `make_model` brings a member back.
+        """
         inputs = watch_training_inputs(self.original[0], batch, datamodule)
-        self._record = replace(self._record, inputs=inputs._asdict())
+        self._record = replace(self._record, inputs=inputs._asdict(), reloading=None)
+        if make_model is not None:
+            calling = Calling(OutputOptions(), True, "only_forward", False, inputs, datamodule)
+            reloading = try_reloading(self._members(), make_model, batch, calling)
+            self._record = replace(self._record, reloading=reloading and reloading._asdict())
 
     def forward(self, x: Any) -> Any:
         """`(point, i_o_low, i_o_high, i_m_low, i_m_high)` for one batch, as a named tuple.
@@ -260,7 +276,17 @@ class CheapEnsemble(nn.Module):
         return predictor_for(self, predict_step)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Save to a folder, in place of any ensemble saved there. Other files in it are kept."""
+        """Save as safetensors and JSON. Weights that all members share are stored once.
+
+        Args:
+            path: a folder. An ensemble saved there is replaced, and other files are kept.
+
+        Raises:
+            ValueError: if an attribute of the members would not come back. It is named.
+            TypeError: if `output` or `variance` is a function.
+            OSError: if the folder cannot be written. What it held is still whole.
+        """
+        check_savable(self._members(), Reloading(**self._record.reloading or {}))
         description = {
             "n_members": len(self.original),
             "n_resamples": len(self.resamples),
@@ -273,15 +299,41 @@ class CheapEnsemble(nn.Module):
         write_ensemble(path, self._members(), description)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], make_model: Callable[[], nn.Module]) -> Self:
-        """Load a saved ensemble, in eval mode. `make_model` builds one member, as in training."""
-        members, saved = read_ensemble(path, make_model)
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        make_model: Callable[[], nn.Module],
+        *,
+        datamodule: Any = None,
+    ) -> Self:
+        """Load a saved ensemble. Nothing is unpickled, and no code from the folder runs.
+
+        Args:
+            path: the folder that `save` wrote.
+            make_model: builds one member, as in training. A LightningModule's `setup("fit")` runs
+                too, if the member is not complete without it.
+            datamodule: for a `setup` that asks `self.trainer.datamodule`.
+
+        Returns:
+            The ensemble in eval mode. Its members share the frozen parameters that are equal.
+
+        Raises:
+            FileNotFoundError: if no ensemble is saved there.
+            ValueError: if the folder is damaged, or `make_model` builds another architecture.
+        """
+        check_is_factory(make_model)
+        _check_lightning_arguments(datamodule=datamodule)
+        saved = read_manifest(Path(path))
+        record = TrainingRecord.from_json(saved["record"])
+        reloading = Reloading(**record.reloading or {})
+        builder = MemberBuilder(make_model, datamodule, reloading.unused, reloading.with_setup)
+        members = read_members(Path(path), saved, builder)
         first, size = saved["n_members"], saved["members_per_resample"]
         groups = [members[start : start + size] for start in range(first, len(members), size)]
         ensemble = cls(members[:first], groups, scale=saved["scale"])
         OutputOptions.from_json(saved).apply_to(ensemble)
         ensemble.confidence_level = saved["confidence_level"]
-        ensemble._record = TrainingRecord.from_json(saved["record"])
+        ensemble._record = record
         return ensemble.eval()
 
     def _members(self) -> list[nn.Module]:
@@ -295,9 +347,10 @@ class CheapEnsemble(nn.Module):
         return outputs[:first], outputs[first:].unflatten(0, (len(self.resamples), -1))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        convert = keeping_shared_memory(self, fn)
         for layer in self.modules() if recurse else ():
-            move_unregistered(layer, fn)
-        return super()._apply(fn, recurse)
+            move_unregistered(layer, convert)
+        return super()._apply(convert, recurse)
 
     def __repr__(self) -> str:
         return (
@@ -307,8 +360,7 @@ class CheapEnsemble(nn.Module):
         )
 
 
-def _check_lightning_arguments(predict_step: object, datamodule: object, trainer: object) -> None:
-    check_choice("predict_step", predict_step, (False, True))
+def _check_lightning_arguments(datamodule: object, trainer: object = None) -> None:
     for name, value, kind in (
         ("datamodule", datamodule, "LightningDataModule"),
         ("trainer", trainer, "Trainer"),

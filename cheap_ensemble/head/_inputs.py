@@ -9,7 +9,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from cheap_ensemble._torch import global_state_restored, overrides, uncompiled
+from cheap_ensemble._torch import (
+    global_state_restored,
+    overrides,
+    trainer_attached,
+    uncompiled,
+    without_compilation,
+)
 from cheap_ensemble.head._batches import holds_tensors
 from cheap_ensemble.head._copies import InputCopies
 from cheap_ensemble.head._hooks import (
@@ -18,7 +24,6 @@ from cheap_ensemble.head._hooks import (
     parameters_of,
     step_indices,
     through_batch_hooks,
-    trainer_attached,
 )
 
 Arguments = Callable[[Any], tuple[tuple[Any, ...], dict[str, Any]]]
@@ -37,6 +42,10 @@ class TrainingInputs(NamedTuple):
     passed: list[list[Any]]
     computed: list[str]
     datamodule_hooks: list[str]
+
+    @property
+    def came_as_sequence(self) -> bool:
+        return any(isinstance(place, int) for _, place in self.passed)
 
     def arguments(self, member: nn.Module, batch: Any) -> Arguments | None:
         """The same call for this batch, which may lack the targets; None if it does not fit."""
@@ -105,7 +114,12 @@ def _forward_parameters(member: nn.Module) -> list[Parameter]:
 def trial_copy(member: nn.Module) -> Any:
     """A copy in eval mode that shares the parameters, and so takes little memory."""
     module = uncompiled(member)
-    return copy.deepcopy(module, {id(p): p for p in module.parameters()}).eval()
+    kept = {id(p): p for p in module.parameters()}
+    for layer in module.modules():
+        # deepcopy refuses a tensor from a graph, such as a pruned weight or the latest loss.
+        tensors = (value for value in vars(layer).values() if isinstance(value, Tensor))
+        kept |= {id(t): t.detach().clone() for t in tensors if t.grad_fn is not None}
+    return without_compilation(copy.deepcopy(module, kept)).eval()
 
 
 def watch_training_inputs(member: nn.Module, batch: Any, datamodule: Any) -> TrainingInputs:

@@ -2,14 +2,22 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from cheap_ensemble._torch import all_finite
+from cheap_ensemble._torch import all_finite, is_out_of_memory
 from cheap_ensemble.head._batches import Batches
-from cheap_ensemble.head._calling import Call, Calling, Place, dtype_and_device, find_call
+from cheap_ensemble.head._calling import (
+    Call,
+    Calling,
+    Place,
+    dtype_and_device,
+    find_call,
+    first_return,
+)
 from cheap_ensemble.head._copies import InputCopies
 from cheap_ensemble.head._diagnostics import IntervalWarning
 from cheap_ensemble.head._hooks import batch_hooks_of, through_batch_hooks
@@ -51,6 +59,13 @@ class MemberOutputs:
                 self.inputs = self.calls[0].inputs(own)
             yield picked._replace(value=self._with_common_shape(picked.value, index))
 
+    def first_return(self, batch: Any) -> Any:
+        """All that the first member returns, whether or not a part of it can be chosen."""
+        member, place = self.members[0], Place()
+        if self._has_hooks[0] or self._datamodule_hooks:
+            batch = self._hooked(member, batch, place)
+        return first_return(member, batch, self.calling, place)
+
     def stacked(self) -> StackedMLP | None:
         """A faster way to the same outputs, once the members have taken a first batch."""
         options = self.calling.options
@@ -63,9 +78,35 @@ class MemberOutputs:
     def _hooked(self, member: nn.Module, batch: Any, place: Place) -> Any:
         dtype, device = dtype_and_device(member)
         # Lightning converts floats before the hooks, unless the precision is the usual one.
-        own = InputCopies().of_batch(batch, None if dtype is torch.float32 else dtype)
-        device = device or torch.device("cpu")
-        return through_batch_hooks(member, self.calling.datamodule, own, device, place.loader_index)
+        floats_as = None if dtype is torch.float32 else dtype
+        device, datamodule = device or torch.device("cpu"), self.calling.datamodule
+
+        def through_hooks(batch: Any) -> Any:
+            own = InputCopies().of_batch(batch, floats_as)
+            return through_batch_hooks(member, datamodule, own, device, place.loader_index)
+
+        if "forward" not in self.calling.method:
+            return through_hooks(batch)
+        # A loader for `forward` may lack the targets that the hooks expect.
+        inputs = self.calling.training_inputs
+        if isinstance(batch, Tensor) and inputs is not None and inputs.came_as_sequence:
+            batch = [batch]
+        try:
+            return through_hooks(batch)
+        except Exception as error:
+            if is_out_of_memory(error):
+                raise
+            parts = [batch] if isinstance(batch, Tensor) else batch
+            with suppress(Exception):
+                return through_hooks([*parts, parts[0]])[:-1]
+            if member is self.members[0]:
+                warnings.warn(
+                    f"the batch hooks are not applied, since they failed with {error!r}: pass "
+                    "batches like those of training",
+                    IntervalWarning,
+                    stacklevel=2,
+                )
+            return batch
 
     def _output(self, index: int, batch: Any, copies: InputCopies, place: Place) -> Picked:
         if index < len(self.calls):

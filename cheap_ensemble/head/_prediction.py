@@ -171,7 +171,9 @@ class Prediction:
             return table[..., ::step].numpy(force=True).astype(np.float64)
 
         between, within, *sizes = sample._groups.spread()
-        return summarize(Spread(as_table(between), as_table(within), *sizes), self._n_improving)
+        return summarize(
+            Spread(as_table(between), as_table(within), *sizes), self._n_improving, self.scale
+        )
 
     def calibrate(self, y: Any) -> Calibration:
         """Learn ranges for new observations from rows that played no part in training.

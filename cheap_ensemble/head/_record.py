@@ -13,6 +13,8 @@ class TrainingRecord:
     """For each member, its losses by epoch and whether it stopped early."""
     inputs: dict[str, Any] | None = None
     """What training did with a batch: a `TrainingInputs`."""
+    reloading: dict[str, Any] | None = None
+    """What a trial of `save` and `load` showed: a `Reloading`."""
     estimator: dict[str, Any] | None = None
     """In a saved estimator, the description of its table."""
 

@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from cheap_ensemble._torch import global_state_restored, preserved_random_state
+from cheap_ensemble._torch import global_state_restored, preserved_random_state, trainer_attached
 from cheap_ensemble.head._batches import Batches, arrays_in, numbers_as_tensors
 from cheap_ensemble.head._calling import Calling, Place, dtype_and_device
 from cheap_ensemble.head._copies import InputCopies
 from cheap_ensemble.head._diagnostics import IntervalWarning
-from cheap_ensemble.head._hooks import batch_hooks_of, through_batch_hooks, trainer_attached
+from cheap_ensemble.head._hooks import batch_hooks_of, through_batch_hooks
 from cheap_ensemble.head._inputs import trial_copy, watch_training_inputs
 from cheap_ensemble.head._links import Link, warn_if_class_axis_is_a_guess
 from cheap_ensemble.head._options import OutputOptions

@@ -8,101 +8,122 @@ import hashlib
 import json
 import os
 import re
-from collections.abc import Callable, Iterable
+import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import safetensors.torch
-import torch
-from torch import nn
+from torch import Tensor, nn
 
-from cheap_ensemble._torch import (
-    build_late_layers,
-    check_is_factory,
-    preserved_random_state,
-    shared_parameters,
-)
+from cheap_ensemble._checks import check_network_count
+from cheap_ensemble._torch import cpu_copy, preserved_random_state
 from cheap_ensemble.store._atomic import write_file
-from cheap_ensemble.store._state import ArchitectureError, ModuleState, capture, restore
+from cheap_ensemble.store._building import MemberBuilder
+from cheap_ensemble.store._shared import find_shared, share_frozen
+from cheap_ensemble.store._state import ArchitectureError, ModuleState, capture
 
 FORMAT = "cheap-ensemble"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "ensemble.json"
+# Thirty networks of a thousand layers take about 5 MB. Parsing takes many times a file's size.
+MAX_MANIFEST_BYTES = 2**29
+_COUNTS = ("n_members", "n_resamples", "members_per_resample")
 _MEMBER_FILE = re.compile(r"member-[0-9a-f]{16}\.safetensors")
 
 
 def write_ensemble(
-    path: str | os.PathLike[str], members: Iterable[nn.Module], description: dict[str, Any]
+    path: str | os.PathLike[str], members: Sequence[nn.Module], description: dict[str, Any]
 ) -> None:
     folder = Path(path)
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"cannot save to {folder}: it is a file, and a folder is needed")
     old_files = _files_to_replace(folder)
+    states = [capture(member, copied=False) for member in members]
+    _check_size(states, description)
+    shared, frozen = find_shared(members, states)
     folder.mkdir(parents=True, exist_ok=True)
     present = {file.name for file in folder.iterdir()}
-    entries: list[dict[str, Any]] = []
+    written: set[str] = set()
+
+    def write_tensors(tensors: dict[str, Tensor]) -> dict[str, Any]:
+        data = _to_bytes(tensors)
+        entry = {"sha256": hashlib.sha256(data).hexdigest()}
+        written.add(_file_name(entry))
+        write_file(folder / _file_name(entry), data)
+        return entry
+
     try:
-        for member in members:
-            tensors, values = capture(member)
-            data = safetensors.torch.save(tensors)
-            entry = {"sha256": hashlib.sha256(data).hexdigest(), "values": values}
-            entries.append(entry)
-            write_file(folder / _file_name(entry), data)
         content = {"format": FORMAT, "format_version": FORMAT_VERSION, **description}
-        content["members"] = entries
+        content["shared"] = write_tensors(shared) | {"frozen": frozen} if shared else None
+        content["members"] = [
+            write_tensors({k: t for k, t in tensors.items() if k not in shared})
+            | {"values": values}
+            for tensors, values in states
+        ]
         content["checksum"] = _checksum(content)
-        write_file(folder / MANIFEST, json.dumps(content, separators=(",", ":")).encode())
+        write_file(folder / MANIFEST, _to_json(content).encode())
     finally:
         # Drop the files of whichever save, the old or this one, the manifest does not name.
-        created = {_file_name(entry) for entry in entries} - present
-        for name in (old_files | created) - _files_to_replace(folder):
+        for name in (old_files | (written - present)) - _files_to_replace(folder):
             (folder / name).unlink(missing_ok=True)
 
 
-def read_ensemble(
-    path: str | os.PathLike[str], make_model: Callable[[], nn.Module]
-) -> tuple[list[nn.Module], dict[str, Any]]:
-    """Return the members, originals first, and the manifest."""
-    check_is_factory(make_model)
-    folder = Path(path)
-    manifest = read_manifest(folder)
+def _to_json(value: Any) -> str:
+    return json.dumps(value, separators=(",", ":"))
+
+
+def _to_bytes(tensors: dict[str, Tensor]) -> bytes:
+    copies = {key: cpu_copy(tensor) for key, tensor in tensors.items()}
+    try:
+        return safetensors.torch.save(copies)
+    except Exception as error:
+        if len(copies) == 1:
+            ((key, tensor),) = copies.items()
+            raise ValueError(
+                f"cannot save {key.lstrip('@')!r}: safetensors does not store {tensor.dtype}"
+            ) from error
+        for key, tensor in copies.items():
+            _to_bytes({key: tensor})
+        raise
+
+
+def _check_size(states: list[ModuleState], description: dict[str, Any]) -> None:
+    around_each = 200  # a member's checksum, and its share of the manifest's own keys
+    sizes = (len(_to_json(state.values)) + around_each for state in states)
+    size = sum(sizes) + len(_to_json(description)) + len(_to_json(list(states[0].tensors)))
+    if size > MAX_MANIFEST_BYTES:
+        attributes = states[0].values["attributes"]
+        largest = max(attributes, key=lambda name: len(_to_json(attributes[name])), default=None)
+        raise ValueError(
+            f"cannot save: {MANIFEST} would take {size:,} bytes, and the limit is "
+            f"{MAX_MANIFEST_BYTES:,}. The largest attribute is {largest!r}: hold long lists of "
+            "numbers as tensors or arrays"
+        )
+
+
+def read_members(folder: Path, manifest: dict[str, Any], builder: MemberBuilder) -> list[nn.Module]:
+    """Originals first."""
+    shared = manifest.get("shared")
+    common = _read_tensors(folder, shared) if shared else {}
     members: list[nn.Module] = []
     with preserved_random_state():
         for entry in manifest["members"]:
-            state = _read_state(folder, entry)
-            member = _build(make_model)
-            if members and member is members[-1]:
-                raise ValueError("make_model must return a fresh model, and returned one twice")
-            _restore_member(member, state, members[:1], folder)
+            state = ModuleState(common | _read_tensors(folder, entry), entry["values"])
+            try:
+                member, missing = builder.build(state)
+            except ArchitectureError as error:
+                message = f"make_model does not fit the model in {folder}: {error}"
+                raise ValueError(message) from error.__cause__
+            if missing and not members:
+                warnings.warn(
+                    f"the saved members held an object in {missing[0]!r} that make_model does not "
+                    "create. If predictions depend on it, they have changed: create it there",
+                    stacklevel=3,
+                )
             members.append(member)
-    return members, manifest
-
-
-def _build(make_model: Callable[[], nn.Module]) -> nn.Module:
-    member = make_model()
-    if not isinstance(member, nn.Module):
-        raise TypeError(f"make_model must return an nn.Module, got {type(member).__name__}")
-    # setup often loads data as well, so it runs only where it is needed.
-    build_late_layers(member, with_setup=next(member.parameters(), None) is None)
-    return member
-
-
-def _restore_member(
-    member: nn.Module, state: ModuleState, earlier: list[nn.Module], folder: Path
-) -> None:
-    shared = [
-        (name, p, p.detach().clone()) for *_, name, p in shared_parameters([*earlier, member])
-    ]
-    try:
-        restore(member, state)
-    except ArchitectureError as error:
-        raise ValueError(f"make_model does not fit the model in {folder}: {error}") from None
-    for name, parameter, before in shared:
-        if not torch.equal(parameter, before):
-            raise ValueError(
-                f"make_model must return a fresh model, and its models share {name!r}, "
-                "which differs among the saved members"
-            )
+            share_frozen(members[0], member, shared["frozen"] if shared else ())
+    return members
 
 
 def _file_name(entry: dict[str, Any]) -> str:
@@ -120,6 +141,8 @@ def _checksum(content: dict[str, Any]) -> str:
 
 
 def _parse_manifest(folder: Path) -> dict[str, Any] | None:
+    if (folder / MANIFEST).stat().st_size > MAX_MANIFEST_BYTES:
+        return None
     try:
         content = json.loads((folder / MANIFEST).read_bytes())
     except (ValueError, RecursionError):
@@ -138,8 +161,10 @@ def _files_to_replace(folder: Path) -> set[str]:
             f"cannot save to {folder}: its {MANIFEST} is not a saved model's and would be "
             "overwritten; choose another folder"
         )
+    if content is None:
+        return found
     try:
-        return found if content is None else {_file_name(entry) for entry in content["members"]}
+        return set(map(_file_name, filter(None, [content.get("shared"), *content["members"]])))
     except (KeyError, TypeError, ValueError):
         return found
 
@@ -150,6 +175,11 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     if not (folder / MANIFEST).is_file():
         raise FileNotFoundError(
             f"{folder} has no {MANIFEST}: it is not a saved model, or a damaged one"
+        )
+    if (size := (folder / MANIFEST).stat().st_size) > MAX_MANIFEST_BYTES:
+        raise ValueError(
+            f"{folder / MANIFEST} has {size:,} bytes, and a saved model's has at most "
+            f"{MAX_MANIFEST_BYTES:,}"
         )
     content = _parse_manifest(folder)
     if content is None:
@@ -162,17 +192,21 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         )
     if content.pop("checksum", None) != _checksum(content):
         raise _damaged(folder, f"{MANIFEST} does not match its checksum")
+    first, groups, size = (content[key] for key in _COUNTS)
+    check_network_count(first, groups, size)
+    if len(content["members"]) != first + groups * size:
+        raise _damaged(folder, f"{MANIFEST} lists another number of members than it counts")
     return content
 
 
-def _read_state(folder: Path, entry: dict[str, Any]) -> ModuleState:
+def _read_tensors(folder: Path, entry: dict[str, Any]) -> dict[str, Tensor]:
     file = folder / _file_name(entry)
     if not file.is_file():
         raise _damaged(folder, f"{file.name} is missing")
     data = file.read_bytes()
     if hashlib.sha256(data).hexdigest() != entry["sha256"]:
         raise _damaged(folder, f"{file.name} does not match its checksum")
-    return ModuleState(safetensors.torch.load(data), entry["values"])
+    return safetensors.torch.load(data)
 
 
 def _damaged(folder: Path, reason: str) -> ValueError:

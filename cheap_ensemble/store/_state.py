@@ -4,19 +4,22 @@ A `state_dict` is not enough: random features drawn in `__init__`, a non-persist
 temperature set during training would silently be replaced by the factory's fresh ones.
 """
 
+import json
 from collections import OrderedDict
-from collections.abc import Iterator
-from functools import cache
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
+from torch.nn.utils import prune
 
-from cheap_ensemble._torch import cpu_copy, is_framework_class
-from cheap_ensemble.store._state_values import KEPT, ValueEncoder, decode
-
-_LIGHTNING_STATE = {"_dtype", "_hparams"}
+from cheap_ensemble._torch import cpu_copy, uncompiled, uncompiled_path
+from cheap_ensemble.store._attributes import join, own_attributes
+from cheap_ensemble.store._decoding import ValueDecoder
+from cheap_ensemble.store._encoding import KEPT, ValueEncoder
+from cheap_ensemble.store._fingerprint import fingerprint
 
 
 class ModuleState(NamedTuple):
@@ -30,31 +33,68 @@ class ArchitectureError(ValueError):
     """The module is not built like the one whose state it is given."""
 
 
-def capture(module: nn.Module) -> ModuleState:
+def capture(module: nn.Module, *, copied: bool = True) -> ModuleState:
+    """Unless `copied`, the tensors are the module's own, and change with it."""
+    with _compilation_removed(module) as plain:
+        return _capture(plain, cpu_copy if copied else Tensor.detach)[0]
+
+
+def attribute_fingerprints(module: nn.Module) -> dict[str, str]:
+    """For each attribute: equal in two modules if it has the same structure and unstored parts."""
+    with _compilation_removed(module) as plain:
+        (_, values), left_out = _capture(plain, Tensor.detach)
+    encoded = values["attributes"] | values["extra_state"]
+    return {
+        name: json.dumps(encoded.get(name)) + fingerprint(left_out.get(name, []), with_labels=True)
+        for name in encoded.keys() | left_out.keys()
+    }
+
+
+def unstorable_differences(modules: Sequence[nn.Module], *, with_labels: bool) -> list[str]:
+    """The attributes that cannot be stored whole, and that differ among the modules."""
+    each = []
+    for module in modules:
+        with _compilation_removed(module) as plain:
+            left_out = _capture(plain, Tensor.detach)[1]
+        each.append({k: fingerprint(v, with_labels=with_labels) for k, v in left_out.items()})
+    names = sorted(set().union(*each))
+    return [name for name in names if len({own[name] for own in each if name in own}) > 1]
+
+
+def _capture(
+    module: nn.Module, take: Callable[[Tensor], Tensor]
+) -> tuple[ModuleState, dict[str, list[Any]]]:
+    """Also returns, by attribute, the values that could not be stored."""
     tensors: dict[str, Tensor] = {}
-    encoder = ValueEncoder(module, tensors)
+    encoder = ValueEncoder(module, tensors, take)
+    left_out: dict[str, list[Any]] = {}
+
+    def encode(key: str, value: Any) -> Any:
+        encoded = encoder.encode(value, f"@{key}")
+        if encoder.left_out:
+            left_out[key], encoder.left_out = encoder.left_out, []
+        return encoded
+
     state_dict = module.state_dict()
-    extra_state, weights = {}, []
+    extra_state = {}
     for key, value in state_dict.items():
         if _is_extra_state(key) or not isinstance(value, Tensor):
-            extra_state[key] = encoder.encode(value, f"@{key}")
+            extra_state[key] = encode(key, value)
         elif not is_lazy(value):
-            tensors[key] = cpu_copy(value.to_dense())
-            weights.append(key)
+            tensors[key] = take(value.to_dense())
 
     buffers = {}
     for key, buffer in module.named_buffers(remove_duplicate=False):
         if not is_lazy(buffer):
             buffers[key] = key if key in state_dict else f"@{key}"
             if key not in state_dict:
-                tensors[f"@{key}"] = cpu_copy(buffer.to_dense())
+                tensors[f"@{key}"] = take(buffer.to_dense())
 
     attributes = {}
     for path, layer in module.named_modules():
-        for name, value in _own_attributes(layer):
-            encoded = encoder.encode(value, f"@{_join(path, name)}")
-            if encoded is not KEPT:
-                attributes[_join(path, name)] = encoded
+        for name, value in own_attributes(layer):
+            if (encoded := encode(join(path, name), value)) is not KEPT:
+                attributes[join(path, name)] = encoded
 
     values = {
         "layers": _layer_types(module),
@@ -62,16 +102,31 @@ def capture(module: nn.Module) -> ModuleState:
         "buffers": buffers,
         "extra_state": extra_state,
         "attributes": attributes,
+        "from_factory": [key for key in left_out if key not in attributes | extra_state],
     }
-    return ModuleState(tensors, values)
+    return ModuleState(tensors, values), left_out
 
 
-def restore(module: nn.Module, state: ModuleState) -> None:
-    """Make a fresh module from the same factory answer as the captured one did."""
-    tensors, values = state
-    weights = {key: tensor for key, tensor in tensors.items() if not key.startswith("@")}
+def restore(module: nn.Module, state: ModuleState) -> list[str]:
+    """Make a fresh module from the same factory answer as the captured one did.
+
+    Returns the attributes that held an object which was not stored, and which the module lacks.
+    """
+    with _compilation_removed(module) as plain:
+        return _restore(plain, state)
+
+
+def _restore(module: nn.Module, state: ModuleState) -> list[str]:
+    tensors = state.tensors
+    # Format 1 has the paths of compiled layers.
+    values = {
+        kind: {uncompiled_path(key): item for key, item in state.values[kind].items()}
+        for kind in ("layers", "versions", "buffers", "extra_state", "attributes")
+    }
+    weights = {uncompiled_path(k): tensor for k, tensor in tensors.items() if k[0] != "@"}
     layers = dict(module.named_modules(remove_duplicate=False))
     _check_layers(_layer_types(module), values["layers"])
+    _prune_as_stored(layers, weights)
     _check_weights(module, weights, values["buffers"])
 
     for key, parameter in module.named_parameters():
@@ -81,46 +136,62 @@ def restore(module: nn.Module, state: ModuleState) -> None:
         path, _, name = key.rpartition(".")
         if path not in layers:
             raise ArchitectureError(f"the factory's model lacks the stored layer {path!r}")
-        _restore_buffer(layers[path], name, tensors[stored_as], persistent=stored_as == key)
+        _restore_buffer(layers[path], name, tensors[stored_as], persistent=stored_as[0] != "@")
 
+    decoder = ValueDecoder(module, tensors)
     current = module.state_dict()
     loaded: Any = OrderedDict(
         (key, _in_layout_of(current.get(key), tensor)) for key, tensor in weights.items()
     )
     for key, encoded in values["extra_state"].items():
-        loaded[key] = decode(encoded, current.get(key), tensors)
+        loaded[key] = decoder.decode(encoded, current.get(key))
     loaded._metadata = {path: dict(entry) for path, entry in values["versions"].items()}
     module.load_state_dict(loaded, strict=False)
 
+    missing = []
     for key, encoded in values["attributes"].items():
         path, _, name = key.rpartition(".")
+        decoder.n_missing = 0
         if path in layers:
-            _restore_attribute(layers[path], name, encoded, tensors)
+            decoder.set_attribute(layers[path], name, encoded)
+        if decoder.n_missing:
+            missing.append(key)
+    for key in state.values.get("from_factory", ()):
+        path, _, name = key.rpartition(".")
+        if path in layers and vars(layers[path]).get(name) is None:
+            missing.append(key)
+    return missing
 
 
-def _join(path: str, name: str) -> str:
-    return f"{path}.{name}" if path else name
+@contextmanager
+def _compilation_removed(module: nn.Module) -> Iterator[nn.Module]:
+    """So that a state fits a model whether or not its parts have been compiled."""
+    wrapped = [
+        (layer._modules, name, child)
+        for layer in uncompiled(module).modules()
+        for name, child in layer._modules.items()
+        if uncompiled(child) is not child
+    ]
+    try:
+        for children, name, child in wrapped:
+            children[name] = uncompiled(child)
+        yield uncompiled(module)
+    finally:
+        for children, name, child in wrapped:
+            children[name] = child
+
+
+def _prune_as_stored(layers: dict[str, nn.Module], weights: dict[str, Tensor]) -> None:
+    """Pruning during training splits a weight into its values and a mask."""
+    for key in weights:
+        path, _, name = key.removesuffix("_orig").rpartition(".")
+        is_pruned = key.endswith("_orig") and join(path, f"{name}_mask") in weights
+        if is_pruned and path in layers and name in layers[path]._parameters:
+            prune.identity(layers[path], name)
 
 
 def _is_extra_state(key: str) -> bool:
     return key.rpartition(".")[2] == "_extra_state"
-
-
-@cache
-def _bookkeeping_names(cls: type) -> frozenset[str]:
-    """The attributes that nn.Module or LightningModule gives every instance."""
-    base = next((c for c in cls.__mro__ if c.__name__ == "LightningModule"), nn.Module)
-    base = base if is_framework_class(base) else nn.Module
-    return frozenset({*vars(base()), "_hparams_initial", "_hparams_name"} - _LIGHTNING_STATE)
-
-
-def _own_attributes(layer: nn.Module) -> Iterator[tuple[str, Any]]:
-    cls: type = type(layer)
-    bookkeeping = _bookkeeping_names(cls)
-    keep_private = not is_framework_class(cls)
-    for name, value in vars(layer).items():
-        if name not in bookkeeping and (keep_private or not name.startswith("_")):
-            yield name, value
 
 
 def _layer_types(module: nn.Module) -> dict[str, str]:
@@ -131,10 +202,10 @@ def _layer_types(module: nn.Module) -> dict[str, str]:
         name = next(c.__name__ for c in cls.__mro__ if vars(nn).get(c.__name__) is c)
         if name != "Module":
             types[path] = name
-        for attribute, value in _own_attributes(layer):
+        for attribute, value in own_attributes(layer):
             home = getattr(value, "__module__", None) if callable(value) else None
             if home in ("torch", "torch.nn.functional", "torch._C._nn"):
-                types[_join(path, attribute)] = getattr(value, "__name__", "function")
+                types[join(path, attribute)] = getattr(value, "__name__", "function")
     return {path: name for path, name in types.items() if not _is_loss_or_container(name)}
 
 
@@ -206,13 +277,3 @@ def _in_layout_of(current: Any, dense: Tensor) -> Tensor:
     if isinstance(current, Tensor) and current.layout is not torch.strided:
         return dense.to_sparse(layout=current.layout)
     return dense
-
-
-def _restore_attribute(
-    layer: nn.Module, name: str, encoded: Any, tensors: dict[str, Tensor]
-) -> None:
-    cls: type = type(layer)
-    registered = name in layer._parameters or name in layer._modules or name in layer._buffers
-    if not registered and name not in _bookkeeping_names(cls):
-        # Straight into the instance, so that no setter runs on a value from a file.
-        vars(layer)[name] = decode(encoded, vars(layer).get(name), tensors)
