@@ -55,10 +55,13 @@ def spend(budget: float, resampling: Resampling | None) -> Spending:
             f"budget={budget:g} chooses its own subsamples, so resampling must be None or an "
             f"instance of Bootstrap, Stratified, ByGroup or CircularBlocks, got {resampling!r}"
         )
-    parts = 4 if budget < 4 else 2
-    n_members = max(1, math.floor(budget / 4))
-    n_resamples = math.floor((budget - n_members) * parts / n_members + 1e-9)
-    return Spending(n_members, n_resamples, n_members, Subsample(1 / parts, of=structure))
+    # Halves cover best, but with fewer than four of them the interval is very wide.
+    parts = 3 if budget < 3 else 2
+    n_members = max(1, math.floor(budget / 3))
+    # Beyond about seven subsamples, less seed noise narrows the interval as much as more of them.
+    per_resample = max(1, math.floor(math.sqrt(budget / 2.5)))
+    n_resamples = math.floor((budget - n_members) * parts / per_resample + 1e-9)
+    return Spending(n_members, n_resamples, per_resample, Subsample(1 / parts, of=structure))
 
 
 def _check_budget(budget: object) -> float:

@@ -26,9 +26,18 @@ def test_the_rows_trained_on_stay_within_the_budget_and_use_most_of_it(budget):
     assert 0.85 * budget <= cost <= budget
 
 
+@pytest.mark.parametrize(
+    ("budget", "measured"), [(2, (1, 3, 1, 1 / 3)), (4, (1, 6, 1, 1 / 2)), (10, (3, 7, 2, 1 / 2))]
+)
+def test_the_plans_are_those_whose_coverage_was_measured(budget, measured):
+    plan = counts(budget).plan(100)
+    sizes = plan.n_members, plan.n_resamples, plan.members_per_resample
+    assert (*sizes, plan.resampling.fraction) == measured
+
+
 def test_two_fits_keep_one_model_as_the_point_prediction_and_say_so():
     assert counts(2).budget_choice() == (
-        "budget=2 trains 1 network on all the data and 1 on each of 4 subsamples of 25% of the "
+        "budget=2 trains 1 network on all the data and 1 on each of 3 subsamples of 33% of the "
         "rows, which costs about 2 fits"
     )
 
@@ -41,15 +50,15 @@ def test_a_budget_keeps_the_structure_of_the_scheme():
 
 
 def test_only_a_budget_shortens_a_run_that_is_set_by_steps():
-    plan = counts(2).plan(400)
-    assert [plan.shortened(1000, 0), plan.shortened(1000, 1)] == [1000, 250]
+    plan = counts(2).plan(300)
+    assert [plan.shortened(1000, 0), plan.shortened(1000, 1)] == [1000, 334]
     assert [plan.shortened(1, 1), plan.shortened(-1, 1)] == [1, -1]
     assert counts(None, resampling=stats.Subsample()).plan(400).shortened(1000, 1) == 1000
 
 
 def test_a_budgeted_plan_can_be_extended():
-    first, longer = counts(2).plan(400), replace(counts(2), n_resamples=9).plan(400)
-    assert np.array_equal(first.rows(4), longer.rows(4)) and longer.shortened(100, 9) == 25
+    first, longer = counts(2).plan(300), replace(counts(2), n_resamples=9).plan(300)
+    assert np.array_equal(first.rows(3), longer.rows(3)) and longer.shortened(90, 9) == 30
 
 
 @pytest.mark.parametrize(
