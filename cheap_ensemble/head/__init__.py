@@ -18,4 +18,3 @@ from cheap_ensemble.head._outputs import MemberOutputs, member_outputs
 from cheap_ensemble.head._parts import parts_of
 from cheap_ensemble.head._prediction import Prediction
 from cheap_ensemble.head._record import TrainingRecord
-from cheap_ensemble.head._trial import warn_about_output

@@ -11,6 +11,7 @@ from cheap_ensemble.training.data import (
     set_dataset_settings,
 )
 from cheap_ensemble.training.job import (
+    MODULE_HOOKS,
     DivergenceError,
     HostOnly,
     Job,
@@ -23,6 +24,6 @@ from cheap_ensemble.training.job import (
     build_complete,
     read_factory,
 )
-from cheap_ensemble.training.preflight import MODULE_HOOKS, run_preflight
+from cheap_ensemble.training.preflight import run_preflight
 from cheap_ensemble.training.resume import pack, unpack
-from cheap_ensemble.training.workers import LocalWorkers, Placement
+from cheap_ensemble.training.workers import LocalWorkers

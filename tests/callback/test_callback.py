@@ -203,7 +203,8 @@ class Wider(Regressor):
 
 
 class Hooked(Regressor):
-    def on_train_epoch_end(self):
+    def optimizer_step(self, *args):
+        super().optimizer_step(*args)
         self.net[0].weight.data.mul_(0.5)
 
 
@@ -240,7 +241,7 @@ REFUSED = {
     },
     "single DataLoader, got dict": {"data": {"a": loader(), "b": loader()}},
     "reload_dataloaders": {"trainer": {"reload_dataloaders_every_n_epochs": 1}},
-    "engine='stacked'.*on_train_epoch_end": {"host": Hooked, "engine": "stacked"},
+    "engine='stacked'.*optimizer_step": {"host": Hooked, "engine": "stacked"},
     "save_dir=.*cannot be written": {"save_dir": f"{__file__}/model"},
     "Holding holds the host": {"host": lambda: HOST, "callbacks": [Holding(HOST)]},
 }
@@ -360,7 +361,8 @@ def test_a_second_stage_of_the_host_draws_a_warning():
 
 def test_host_only_callbacks_do_not_cost_the_stacked_engine():
     class Watching(L.Callback):
-        pass
+        def on_train_epoch_end(self, trainer, module):
+            assert trainer.fit_loop.epoch_progress.current.ready
 
     for host_only, engine in [(None, "sequential"), (["Watching"], "stacked")]:
         callback = ce.CheapBootstrapCallback(n_members=1, n_resamples=2, host_only=host_only)

@@ -9,7 +9,7 @@ from torch import nn
 from cheap_ensemble import stats
 from cheap_ensemble.perceptron._standardized import Standardized
 from cheap_ensemble.plan import MemberCounts
-from cheap_ensemble.training.stacked import _sizing as sizing
+from cheap_ensemble.training.stacked.modules import _sizing as sizing
 from cheap_ensemble.training.stacked.perceptrons import _sizing as perceptron_sizing
 from cheap_ensemble.training.workers import _tasks
 from tests.training.models import (
@@ -132,7 +132,7 @@ def test_each_resample_refits_scaling_and_imputation():
 def test_the_size_of_stacks_changes_nothing(make_model, size, stacks, monkeypatch):
     groups = stats.ByGroup(np.repeat(np.arange(16), [1, 2, 3, 5] * 4))
     expected = trainer(3, 2, resampling=groups, engine="sequential").fit(make_model, (X, y))
-    for kind in (sizing.Stacking, perceptron_sizing.PerceptronStacking):
+    for kind in (sizing.ModuleStacking, perceptron_sizing.PerceptronStacking):
         monkeypatch.setattr(kind, "_most_members", lambda self, device: size)
     assert_same_members(trainer(3, 2, resampling=groups).fit(make_model, (X, y)), expected)
     assert max(len(members) for _, members in stacks) == size
@@ -153,8 +153,7 @@ def test_tiles_change_nothing(activation, batch_size, monkeypatch):
 
 def test_a_stack_per_thread_changes_nothing(stacks, monkeypatch):
     expected = trainer(engine="sequential").fit(mlp, (X, y), optimizer=adam)
-    for module in (sizing, perceptron_sizing):
-        monkeypatch.setattr(module, "_BYTES_WORTH_A_THREAD", 1, raising=False)
+    monkeypatch.setattr(perceptron_sizing, "_BYTES_WORTH_A_THREAD", 1)
     before = torch.get_num_threads()
     torch.set_num_threads(2)
     try:

@@ -112,7 +112,9 @@ def test_members_get_fresh_callbacks_own_seeds_and_own_folders(tmp_path, monkeyp
     assert set(epochs) == {3} and len(set(seeds)) == 6
 
 
-def test_finished_trainers_and_optimisers_are_freed():
+@pytest.mark.parametrize(("engine", "n_fits"), [("sequential", 6), ("stacked", 6 + 2)])
+def test_finished_trainers_and_optimisers_are_freed(engine, n_fits):
+    """The stacked engine first starts two trial members."""
     references = []
 
     class Tracked(Regressor):
@@ -121,8 +123,10 @@ def test_finished_trainers_and_optimisers_are_freed():
 
     gc.disable()
     try:
-        ensemble = trainer().fit(Tracked, table())
-        assert len(references) == 12 and all(reference() is None for reference in references)
+        ensemble = trainer(engine=engine).fit(Tracked, table())
+        assert len(references) == 2 * n_fits and all(
+            reference() is None for reference in references
+        )
     finally:
         gc.enable()
     assert all(parameter.grad is None for parameter in ensemble.parameters())

@@ -14,7 +14,7 @@ import torch
 from torch import nn
 
 from cheap_ensemble.training.resume import _run_dir
-from cheap_ensemble.training.stacked import _sizing as sizing
+from cheap_ensemble.training.stacked.modules import _sizing as sizing
 from cheap_ensemble.training.workers import _local, _sharing, _tasks
 from tests.training.models import Regressor, table, trainer
 

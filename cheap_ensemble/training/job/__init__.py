@@ -17,12 +17,16 @@ from cheap_ensemble.training.job._member_outputs import (
 )
 from cheap_ensemble.training.job._optimizers import Scheduled, read_optimizers
 from cheap_ensemble.training.job._python_state import (
+    MODULE_HOOKS,
     attributes,
     first_difference,
+    is_users,
     python_random_state,
+    python_state,
     shared_state,
     summary,
 )
+from cheap_ensemble.training.job._stacks import divide_into_stacks
 from cheap_ensemble.training.job._supervised import (
     Loss,
     OptimizerFactory,
@@ -32,7 +36,6 @@ from cheap_ensemble.training.job._supervised import (
 )
 from cheap_ensemble.training.job._trainer_stub import (
     LenientTrainerStub,
-    Logged,
     StackingError,
     TrainerStub,
     idle_trainer,

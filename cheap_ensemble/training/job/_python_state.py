@@ -1,15 +1,17 @@
 """A comparable summary of the state that a module keeps outside its tensors.
 
-A stack runs one module's Python code for all members. That is right only while this state is the
-same in every member and no step changes it.
+It shows whether two members are alike, whether a step has changed what members share, and whether a
+resumed member has all its state back.
 """
 
 import functools
+import logging
 import random
+import sys
 import types
 import zlib
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import lightning as L
@@ -20,9 +22,14 @@ from torch import Tensor, nn
 from cheap_ensemble._torch import as_bytes
 
 _BOOKKEEPING = {*vars(L.LightningModule()), "log", "log_dict", "_hparams_initial"}
-_LIBRARIES = ("torch", "lightning", "lightning_utilities", "cheap_ensemble", "builtins", "abc")
+_LIBRARIES = {
+    *("cheap_ensemble", "torch", "torchmetrics", "numpy", "lightning", "pytorch_lightning"),
+    *("lightning_fabric", "lightning_utilities", *sys.stdlib_module_names),
+}
+MODULE_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 _SCALARS = (type(None), bool, int, float, complex, str, bytes, torch.dtype, np.generic)
 _CONTAINERS = (list, tuple, set, frozenset, deque)
+_NOT_ENTERED = (nn.Module, L.Trainer, type, types.ModuleType, logging.Logger)
 _DEPTH = 5
 _SAMPLE = 1000
 
@@ -40,20 +47,29 @@ def attributes(module: nn.Module) -> dict[str, Any]:
     return state
 
 
-def shared_state(module: nn.Module) -> dict[str, Any]:
+def shared_state(module: nn.Module, *callbacks: object) -> dict[str, Any]:
     """What the user's code can reach beside its attributes: class attributes and globals."""
     state: dict[str, Any] = {}
-    functions = [value for part in module.modules() for value in vars(part).values()]
-    for kind in {kind for part in module.modules() for kind in type(part).__mro__}:
-        if _is_users(kind):
+    parts = [*module.modules(), *callbacks]
+    functions = [value for part in parts for value in vars(part).values()]
+    for kind in {kind for part in parts for kind in type(part).__mro__}:
+        if is_users(kind.__module__):
             for name, value in vars(kind).items():
                 functions.append(value)
                 if not name.startswith(("__", "_abc")):
                     state[f"{kind.__name__}.{name}"] = summary(value)
     for function in functions:
-        if isinstance(function, types.FunctionType) and _is_users(function):
+        if isinstance(function, types.FunctionType) and is_users(function.__module__):
             state.update((name, summary(value)) for name, value in _globals_read(function))
     return state
+
+
+def python_state(module: nn.Module, callbacks: Sequence[object]) -> str:
+    """What must be back after a resume, or the member starts again instead."""
+    unknown = [callback for callback in callbacks if is_users(type(callback).__module__)]
+    fields = [{k: v for k, v in vars(c).items() if not callable(v)} for c in unknown]
+    trainable = [parameter.requires_grad for parameter in module.parameters()]
+    return repr([sorted(attributes(module).items()), summary(fields), trainable])
 
 
 def first_difference(before: Mapping[str, Any], after: Mapping[str, Any]) -> str | None:
@@ -72,7 +88,7 @@ def summary(value: Any, depth: int = _DEPTH) -> Any:
         return id(value)
     if isinstance(value, Tensor | np.ndarray):
         return _sampled_checksum(value)
-    if depth == 0 or isinstance(value, nn.Module | L.Trainer | type | types.ModuleType):
+    if depth == 0 or isinstance(value, _NOT_ENTERED) or type(value).__name__.endswith("Trainer"):
         return type(value).__qualname__
     if isinstance(value, (Mapping, *_CONTAINERS)):
         items = value.items() if isinstance(value, Mapping) else value
@@ -112,17 +128,19 @@ def _cell_value(cell: types.CellType) -> Any:
 
 
 def _sampled_checksum(values: Tensor | np.ndarray) -> Any:
+    if isinstance(values, Tensor) and values.layout is not torch.strided:
+        values = values.to_sparse_coo().coalesce().values()
     flat = values.reshape(-1)
     sample = flat[:: max(1, len(flat) // (10 * _SAMPLE))]
     data = as_bytes(sample) if isinstance(sample, Tensor) else sample.tobytes()
     return [*values.shape, zlib.crc32(data)]
 
 
-def _is_users(thing: Any) -> bool:
-    return (thing.__module__ or "").partition(".")[0] not in _LIBRARIES
-
-
 def _globals_read(function: types.FunctionType) -> Iterator[tuple[str, Any]]:
     for name in function.__code__.co_names:
         if name in function.__globals__:
             yield name, function.__globals__[name]
+
+
+def is_users(module_name: str | None) -> bool:
+    return (module_name or "").partition(".")[0] not in _LIBRARIES

@@ -9,6 +9,7 @@ import torch
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import Tensor
 
+from cheap_ensemble._torch import is_lightning
 from cheap_ensemble.training.job._job import Job
 
 
@@ -67,7 +68,7 @@ class TrainerStub:
             for hook in ("training_step", "validation_step")
         }
         for part in module.modules():
-            if isinstance(part, L.LightningModule):
+            if is_lightning(part, "LightningModule"):
                 vars(part).update(_trainer=self, log=self._log)
 
     def __getattr__(self, name: str) -> Any:

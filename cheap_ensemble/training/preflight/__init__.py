@@ -1,5 +1,4 @@
 """Every check that is made before training, once."""
 
 from cheap_ensemble.training.preflight._arguments import FitOptions, read_job
-from cheap_ensemble.training.preflight._obstacles import MODULE_HOOKS
 from cheap_ensemble.training.preflight._preflight import Findings, run_preflight

@@ -19,13 +19,12 @@ from cheap_ensemble.training.job import (
     users_model,
 )
 from cheap_ensemble.training.preflight._identity import describe_job
-from cheap_ensemble.training.preflight._stacking import check_stacking
 from cheap_ensemble.training.preflight._targets import (
     check_first_batch,
     fit_pair_to_model,
     fit_validation_to_training,
 )
-from cheap_ensemble.training.stacked import Stacking
+from cheap_ensemble.training.stacked import Stacking, check_stacking
 
 
 class DataChecks(NamedTuple):
@@ -63,8 +62,6 @@ def run_preflight(
     if host is not None:
         _check_equals_host(second, host)
     settings = describe_job(job, first) if describe else None
-    if stack_on is not None and not isinstance(first, L.LightningModule):
-        return Findings(job, settings, StackingError("it is a pytorch_lightning module"))
     del first, second
     try:
         return Findings(job, settings, None if stack_on is None else check_stacking(job, stack_on))

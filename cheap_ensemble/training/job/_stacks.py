@@ -1,0 +1,29 @@
+"""Which members share a stack.
+
+A checkpoint is found by its stack's members, so another division loses a stopped run's progress.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from cheap_ensemble.plan import Member, Plan
+
+
+def divide_into_stacks(
+    plan: Plan, members: Sequence[Member], most: int, workers: int
+) -> list[list[Member]]:
+    """Members can share a stack when their batches have the same sizes."""
+    limit = min(most, -(-len(members) // workers))
+    n_rows = {group: len(plan.rows(group)) for group in {member.group for member in members}}
+    alike: dict[int, list[Member]] = defaultdict(list)
+    for member in members:
+        alike[n_rows[member.group]].append(member)
+    return [stack for group in alike.values() for stack in _interleave(group, limit, workers)]
+
+
+def _interleave(members: list[Member], limit: int, workers: int) -> list[list[Member]]:
+    """Stacks of at most `limit`, each about the same work."""
+    count = -(-len(members) // limit)
+    if count > workers:
+        count = min(len(members), -(-count // workers) * workers)
+    return [members[first::count] for first in range(count)]
