@@ -14,7 +14,13 @@ from cheap_ensemble.store import replacing_file
 
 def stated_format(options: Any) -> Format:
     return Format(
-        options.encoding, options.separator, options.decimal, options.sheet, tuple(options.missing)
+        options.encoding,
+        options.separator,
+        options.decimal,
+        options.sheet,
+        tuple(options.missing),
+        options.header,
+        options.date_order,
     )
 
 

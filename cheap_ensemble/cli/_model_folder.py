@@ -7,13 +7,22 @@ from pathlib import Path
 from typing import Any
 
 from cheap_ensemble.cli._table.names import listing
-from cheap_ensemble.cli._table.schema import CategoryColumn, Column, NumberColumn, Schema
+from cheap_ensemble.cli._table.schema import (
+    CategoryColumn,
+    Column,
+    DateColumn,
+    NumberColumn,
+    Schema,
+)
 from cheap_ensemble.store import replacing_folder
+from cheap_ensemble.tabular import reading
 
 _SCHEMA = "table.json"
 _ESTIMATOR = "estimator"
 _FORMAT = "cheap-ensemble-table"
-_VERSION = 1
+_VERSION = 2
+_ADDED_IN_VERSION_2 = {"header": [], "has_header": True}
+_KINDS = {NumberColumn: "number", CategoryColumn: "category", DateColumn: "date"}
 
 
 def check_destination(path: str, overwrite: bool) -> None:
@@ -45,6 +54,8 @@ def save_model(path: str, overwrite: bool, schema: Schema, estimator: Any) -> No
         "targets": list(map(_column_record, schema.targets)),
         "separator": schema.separator,
         "missing": schema.missing,
+        "header": schema.header,
+        "has_header": schema.has_header,
     }
     with replacing_folder(path) as folder:
         estimator.save(folder / _ESTIMATOR)
@@ -65,14 +76,17 @@ def load_schema(path: str) -> Schema:
             found = f"has no {_SCHEMA}" if Path(path).is_dir() else "is a file"
         raise ValueError(f"{path} {found}: predict takes a folder saved by fit, and then a table")
     try:
-        record = json.loads(file.read_bytes())
+        record = _ADDED_IN_VERSION_2 | json.loads(file.read_bytes())
         if record["format"] != _FORMAT:
             raise ValueError(f"its format is {record['format']!r}")
         if record["version"] <= _VERSION:
             features, targets = (list(map(_column, record[k])) for k in ("features", "targets"))
             if not (features and targets):
                 raise ValueError("it names no columns")
-            return Schema(features, targets, record["separator"], _texts(record["missing"]))
+            missing, header = _texts(record["missing"]), _texts(record["header"])
+            return Schema(
+                features, targets, record["separator"], missing, header, bool(record["has_header"])
+            )
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(f"{file} is damaged ({error!r}): run fit again") from None
     raise ValueError(
@@ -92,13 +106,16 @@ def estimator_class(schema: Schema) -> Any:
 
 
 def _column_record(column: Column) -> dict[str, Any]:
-    return {"kind": "number" if isinstance(column, NumberColumn) else "category", **asdict(column)}
+    return {"kind": _KINDS[type(column)], **asdict(column)}
 
 
 def _column(record: dict[str, Any]) -> Column:
     (name,) = _texts([record["name"]])
     if record["kind"] == "category":
         return CategoryColumn(name, _texts(record["levels"]))
+    if record["kind"] == "date":
+        style = reading.DateStyle(**record["style"])
+        return DateColumn(name, style, float(record["low"]), float(record["high"]))
     if record["kind"] != "number" or record["decimal"] not in (None, ".", ","):
         raise ValueError(f"column {name} is of no known kind")
     low, high = float(record["low"]), float(record["high"])

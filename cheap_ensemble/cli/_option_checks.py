@@ -10,6 +10,7 @@ SCHEME_OPTIONS = {
     "blocks": ["block_length", "order_by"],
     "subsample": ["subsample_fraction"],
 }
+_COUNTS = ["n_members", "n_resamples", "members_per_resample"]
 _LISTS = ["target", "ignore", "categorical", "numeric", "keep", "missing"]
 
 
@@ -27,6 +28,7 @@ def check_options(command: str, options: Any) -> None:
     if command == "fit":
         _check_fit(options)
         options.resampling = _scheme(options)
+        _check_cost(options)
     else:
         check_fraction("--confidence-level", options.confidence_level)
         if options.observation_range is not None:
@@ -61,9 +63,7 @@ def _check_fit(options: Any) -> None:
     if options.out is None:
         raise ValueError("--out is required: name a folder for the model")
     check_count("--seed", options.seed, minimum=0)
-    for key in ("n_members", "n_resamples"):
-        check_count(flag(key), options[key])
-    for key in ("members_per_resample", "max_epochs", "batch_size", "block_length"):
+    for key in (*_COUNTS, "max_epochs", "batch_size", "block_length"):
         if options[key] is not None:
             check_count(flag(key), options[key])
     if (sizes := options.hidden_layer_sizes) is not None:
@@ -75,12 +75,35 @@ def _check_fit(options: Any) -> None:
     for key in ("test_fraction", "calibration_fraction"):
         if options[key]:
             check_fraction(flag(key), options[key])
-    share = options.subsample_fraction
-    if share is not None and check_fraction("--subsample-fraction", share) < 0.5:
+    if options.target_transform and options.task == "classification":
+        raise ValueError("--target-transform is for regression, got --task classification")
+
+
+def _check_cost(options: Any) -> None:
+    share, budget = options.subsample_fraction, options.budget
+    if share is None and budget is None:
+        return
+    from cheap_ensemble import stats  # waits for SciPy
+
+    least = stats.SMALLEST_NOISY_FRACTION
+    if share is not None and check_fraction("--subsample-fraction", share) < least:
         raise ValueError(
-            f"--subsample-fraction must be at least 0.5, got {share}: "
+            f"--subsample-fraction must be at least {least:g}, got {share}: "
             "smaller subsamples would understate the networks' seed noise"
         )
+    if budget is None:
+        return
+    clashing = [flag(key) for key in _COUNTS if options[key] is not None]
+    clashing += ["--resampling subsample"] if options.resampling == "subsample" else []
+    if clashing:
+        raise ValueError(
+            "--budget chooses the numbers of networks and the size of the subsamples, so it "
+            f"cannot go with {' or '.join(clashing)}, typed or in a config: pass one or the other"
+        )
+    try:
+        stats.spend(budget, None)
+    except ValueError as error:
+        raise ValueError(f"--budget: {error}") from None
 
 
 def _scheme(options: Any) -> str:

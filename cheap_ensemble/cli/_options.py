@@ -15,11 +15,11 @@ _OVERVIEW = """Predictions with confidence intervals from a table, in two comman
   cheap-ensemble fit train.csv --target price --out model/
   cheap-ensemble predict model/ new.csv --out predictions.csv"""
 _FIT = """Train an ensemble on a table and save it. Reports how each column was read, and the
-held-out error beside a linear baseline."""
+held-out error beside linear and boosted baselines."""
 _PREDICT = """Write each row's prediction with its confidence intervals I_O and I_M, as CSV.
 They say how far the prediction could move with new training data and seeds. They are no range for
 a new observation: --observation-range gives that."""
-_TABLE = "a CSV or other text table, a Parquet file or an xlsx workbook; - for standard input"
+_TABLE = "a text table, Parquet file or xlsx workbook, compressed or not; - for standard input"
 
 
 def parse(argv: list[str]) -> tuple[str, Namespace] | None:
@@ -133,6 +133,12 @@ def _fit_parser() -> ArgumentParser:
         default="auto",
         help="auto classifies a target of text, or of 0 and 1",
     )
+    parser.add_argument(
+        "--target-transform",
+        choices=["log"],
+        help="learn the logarithm of a positive, skewed target such as a price; predictions are "
+        "then positive, and estimate the geometric mean",
+    )
 
     columns = parser.add_argument_group("columns")
     _add_columns(columns, "--ignore", "leave this column out")
@@ -142,9 +148,19 @@ def _fit_parser() -> ArgumentParser:
     training = parser.add_argument_group("training")
     _add_number(training, "--seed", int, 0, "the same seed gives the same model")
     _add_number(training, "--max-epochs", int, None, "the most that early stopping may choose")
-    _add_number(training, "--n-members", int, 5, "networks behind the prediction, R0")
-    _add_number(training, "--n-resamples", int, 5, "resamples behind the intervals, B")
+    _add_number(
+        training, "--n-members", int, None, "networks behind the prediction, R0 (default: 5)"
+    )
+    _add_number(
+        training, "--n-resamples", int, None, "resamples behind the intervals, B (default: 5)"
+    )
     _add_number(training, "--members-per-resample", int, None, "R; by default as --n-members")
+    training.add_argument(
+        "--budget",
+        type=float,
+        metavar="FITS",
+        help="the networks' cost in fits of one, at least 2; it chooses the three counts above",
+    )
     _add_number(
         training,
         "--test-fraction",
@@ -178,11 +194,11 @@ def _fit_parser() -> ArgumentParser:
     for option, text in {
         "--stratify": "stratified: keep this column's counts; by default the target's classes",
         "--group": "group: draw whole groups of rows that share this column's value",
-        "--order-by": "blocks: sort by this number or ISO date; by default the file's order",
+        "--order-by": "blocks: sort by this number or date; by default the file's order",
     }.items():
         resampling.add_argument(option, type=str, metavar="COLUMN", help=text)
     _add_number(resampling, "--block-length", int, None, "blocks: by default the root of the rows")
-    _add_number(resampling, "--subsample-fraction", float, None, "subsample: 0.5 (default) or more")
+    _add_number(resampling, "--subsample-fraction", float, None, "subsample: by default 0.5")
     _add_shared(parser)
     return parser
 
@@ -210,6 +226,12 @@ def _predict_parser() -> ArgumentParser:
         None,
         "add a range that holds this share of new observations; needs fit --calibration-fraction",
     )
+    intervals.add_argument(
+        "--probability-scale",
+        choices=["asinh", "logit"],
+        help="on which intervals for classes are formed (default: asinh); logit is wider where "
+        "the networks are sure",
+    )
     _add_shared(parser)
     return parser
 
@@ -230,7 +252,18 @@ def _add_shared(parser: ArgumentParser) -> None:
         "--separator", choices=["comma", "semicolon", "tab", "space", "pipe"], help="between cells"
     )
     reading.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="either . or ,")
-    reading.add_argument("--sheet", type=str, metavar="NAME", help="the sheet of a workbook")
+    reading.add_argument(
+        "--date-order", choices=["dmy", "mdy", "ymd"], help="of day, month and year in 01/02/03"
+    )
+    reading.add_argument(
+        "--header",
+        type=bool,
+        metavar="BOOL",
+        help="false if the first line is data; the columns are then column1, column2, ...",
+    )
+    reading.add_argument(
+        "--sheet", type=str, metavar="NAME", help="the sheet of a workbook, or the file in a zip"
+    )
     reading.add_argument(
         "--missing",
         action=_Repeatable,

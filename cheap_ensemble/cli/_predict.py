@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from numpy.typing import NDArray
 from tqdm import tqdm
 
@@ -21,6 +22,7 @@ from cheap_ensemble.cli._table.applying import NewRows, open_new_rows
 from cheap_ensemble.cli._table.names import quote
 from cheap_ensemble.cli._table.schema import Schema
 from cheap_ensemble.cli._table.writing import csv_lines, number_cells, text_cells
+from cheap_ensemble.tabular import ExtrapolationWarning, UnseenCategoryWarning
 
 _BOUNDS = ["i_o_low", "i_o_high", "i_m_low", "i_m_high"]
 _RANGE = ["observation_low", "observation_high"]
@@ -64,22 +66,23 @@ def _stream(
     quiet: bool,
 ) -> None:
     from cheap_ensemble.head import IntervalWarning
-    from cheap_ensemble.tabular import UnseenCategoryWarning
 
-    # `main` restores the filters. The reader reports unseen categories once for the whole file.
-    warnings.simplefilter("ignore", UnseenCategoryWarning)
+    # `main` restores the filters. The reader reports these once for the whole file, but for the
+    # weekdays, which only the estimator derives.
+    warnings.simplefilter("ignore", ExtrapolationWarning)
+    warnings.filterwarnings("ignore", r"(?!.* \(weekday\)' has)", UnseenCategoryWarning)
     names = [*rows.kept_names, *results.names]
     if (repeat := Counter(names).most_common(1)[0])[1] > 1:
         raise ValueError(f"the output would have two columns named {quote(repeat[0])}: rename one")
     # The header waits for the first rows, so that an early fault leaves no output at all.
-    header = csv_lines([text_cells(names)])
+    header = csv_lines([text_cells([name]) for name in names])
     hidden = quiet or not sys.stderr.isatty()
     with tqdm(desc="Predicting", unit=" rows", unit_scale=True, delay=2, disable=hidden) as bar:
         for chunk in rows.chunks(results.rows_at_once):
             columns = [*map(text_cells, chunk.kept), *results.cells(chunk.features)]
             # The first rows have spoken for the model.
             warnings.simplefilter("ignore", IntervalWarning)
-            is_read = write(header + csv_lines(zip(*columns, strict=True)))
+            is_read = write(header + csv_lines(columns))
             header = b""
             if picture:
                 picture.add(chunk.features)
@@ -114,7 +117,13 @@ class _Results:
         self._calibration = None if schema.classes else estimator._calibration
         if options.observation_range:
             _check_range(self._calibration, options.observation_range)
-        if estimator.n_resamples < 2:
+        if options.probability_scale:
+            if not schema.classes:
+                raise ValueError(
+                    "--probability-scale is for classes, and the model predicts numbers"
+                )
+            estimator.set_params(probability_scale=options.probability_scale)
+        if len(estimator._ensemble.resamples) < 2:
             note("I_M needs two resamples and the model has one, so its columns are empty")
         parts = _BOUNDS + (_RANGE if options.observation_range else [])
         if self._classes:
@@ -123,12 +132,11 @@ class _Results:
         else:
             starts = [f"{t.name}_" for t in schema.targets] if len(schema.targets) > 1 else [""]
             self.names = [start + part for start in starts for part in ["prediction", *parts]]
-        per_resample = estimator.members_per_resample or estimator.n_members
-        networks = estimator.n_members + estimator.n_resamples * per_resample
+        networks = len(estimator._ensemble._members())
         outputs = len(self._classes or schema.targets)
         self.rows_at_once = max(_OUTPUTS_AT_ONCE // ((networks + 100) * outputs), 1)
 
-    def cells(self, features: pd.DataFrame) -> list[list[str]]:
+    def cells(self, features: pd.DataFrame) -> list[pa.Array]:
         options = self._options
         prediction = self._estimator.predict_ensemble(features)
         level = options.confidence_level, options.alternative
@@ -144,6 +152,5 @@ class _Results:
         ]
         columns = [number_cells(t[:, place]) for place in range(tables[0].shape[1]) for t in tables]
         if self._classes:
-            labels = text_cells(self._classes)
-            columns.insert(0, [labels[place] for place in tables[0].argmax(axis=1)])
+            columns.insert(0, text_cells(self._classes).take(tables[0].argmax(axis=1)))
         return columns

@@ -5,17 +5,34 @@ from typing import TYPE_CHECKING, Any
 from cheap_ensemble._extras import needs_extra
 from cheap_ensemble._lazy import lazy_getattr
 from cheap_ensemble.tabular._limits import MAX_CATEGORIES, MAX_CLASSES, MAX_COLUMNS
+from cheap_ensemble.tabular._warnings import (
+    ColumnWarning,
+    ExtrapolationWarning,
+    UnseenCategoryWarning,
+)
 
 if TYPE_CHECKING:
     from cheap_ensemble.tabular._classifier import CheapEnsembleClassifier
-    from cheap_ensemble.tabular._encoding import UnseenCategoryWarning
+    from cheap_ensemble.tabular._encoding import check_table_size
     from cheap_ensemble.tabular._regressor import CheapEnsembleRegressor
 
-__all__ = ["CheapEnsembleClassifier", "CheapEnsembleRegressor", "UnseenCategoryWarning"]
+__all__ = [
+    "CheapEnsembleClassifier",
+    "CheapEnsembleRegressor",
+    "ColumnWarning",
+    "ExtrapolationWarning",
+    "UnseenCategoryWarning",
+]
 
 # Loaded on first use, so that reading a table does not wait for torch.
 _load = lazy_getattr(
-    __name__, dict(zip(("_classifier", "_regressor", "_encoding"), __all__, strict=True))
+    __name__,
+    {
+        "_classifier": "CheapEnsembleClassifier",
+        "_regressor": "CheapEnsembleRegressor",
+        "_encoding": "check_table_size",
+        "reading": "reading",
+    },
 )
 
 

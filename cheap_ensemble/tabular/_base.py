@@ -1,44 +1,70 @@
 """What the regressor and the classifier share: fitting, running the members, and saving."""
 
 import os
+import sys
 import warnings
 from collections.abc import Sequence
-from dataclasses import asdict, fields
-from typing import Any, Self
+from dataclasses import asdict, dataclass, fields
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
-import torch
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
-from cheap_ensemble.head import CheapEnsemble, IntervalWarning, Prediction, member_outputs
-from cheap_ensemble.stats import ByGroup, Resampling, check_for_noisy_runs
+from cheap_ensemble.head import CheapEnsemble, IntervalWarning, Prediction
+from cheap_ensemble.plan import MemberCounts
+from cheap_ensemble.stats import ByGroup, Resampling, Rows, check_for_noisy_runs
 from cheap_ensemble.tabular import _saving
 from cheap_ensemble.tabular._encoding import Encoded, Encoder
-from cheap_ensemble.tabular._inputs import as_frame
+from cheap_ensemble.tabular._forward import run_members
+from cheap_ensemble.tabular._frames import as_frame
+from cheap_ensemble.tabular._preparation import Preparation
 from cheap_ensemble.tabular._recipe import Architecture
-from cheap_ensemble.tabular._training import Settings
+from cheap_ensemble.tabular._warnings import warn
+from cheap_ensemble.tabular._weights import checked_weights, for_training
 
-_NUMBERS_PER_BATCH = 2**17
+if TYPE_CHECKING:
+    from cheap_ensemble.tabular._training import Settings
+
+_DEFAULT_COUNT = 5
+
+
+@dataclass(frozen=True)
+class TrainingRows:
+    """The prepared columns, the targets, the weights and the scheme, for the same rows."""
+
+    frame: pd.DataFrame
+    targets: NDArray
+    weights: NDArray[np.float64]
+    scheme: Resampling
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def select(self, rows: Rows) -> "TrainingRows":
+        parts = self.frame.iloc[rows], self.targets[rows], self.weights[rows]
+        return TrainingRows(*parts, self.scheme.select(rows))
 
 
 class TabularEnsemble(BaseEstimator):
     __metadata_request__fit = {"groups": True}
 
+    _preparation: Preparation | None
     _encoder: Encoder
     _architecture: Architecture
     _ensemble: CheapEnsemble
 
     def __init__(
         self,
-        n_members: int = 5,
-        n_resamples: int = 5,
+        n_members: int = _DEFAULT_COUNT,
+        n_resamples: int = _DEFAULT_COUNT,
         *,
         members_per_resample: int | None = None,
+        budget: float | None = None,
         resampling: Resampling | None = None,
         hidden_layer_sizes: Sequence[int] = (64, 64),
         learning_rate: float = 0.015,
@@ -54,6 +80,7 @@ class TabularEnsemble(BaseEstimator):
         self.n_members = n_members
         self.n_resamples = n_resamples
         self.members_per_resample = members_per_resample
+        self.budget = budget
         self.resampling = resampling
         self.hidden_layer_sizes = hidden_layer_sizes
         self.learning_rate = learning_rate
@@ -67,7 +94,15 @@ class TabularEnsemble(BaseEstimator):
         self.accelerator = accelerator
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Save to a folder, in place of any model saved there. Other files in it are kept."""
+        """Save the fitted model.
+
+        Args:
+            path: A folder. A model saved there is replaced, and other files in it are kept.
+
+        Raises:
+            NotFittedError: If the model has not been fitted.
+            OSError: If the folder cannot be written.
+        """
         check_is_fitted(self)
         names = getattr(self, "feature_names_in_", None)
         description = {
@@ -75,6 +110,9 @@ class TabularEnsemble(BaseEstimator):
             "n_features": self.n_features_in_,
             "feature_names": None if names is None else list(names),
             "n_epochs": self.n_epochs_,
+            "budget_choice": self.budget_choice_,
+            "precision": str(next(self._ensemble.parameters()).dtype).removeprefix("torch."),
+            "preparation": self._preparation and asdict(self._preparation),
             "encoder": asdict(self._encoder),
             "targets": self._describe_targets(),
         }
@@ -82,13 +120,27 @@ class TabularEnsemble(BaseEstimator):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Load what `save` wrote. Nothing is unpickled, and no code from the folder runs."""
+        """Load what `save` wrote. Nothing is unpickled, and no code from the folder runs.
+
+        Args:
+            path: The folder that was given to `save`.
+
+        Returns:
+            The fitted estimator.
+
+        Raises:
+            ValueError: If the folder is damaged, comes from a later release, or holds another
+                kind of model.
+        """
         ensemble, architecture, saved = _saving.read(path, cls()._kind())
         model = cls(**_saving.restored_parameters(saved["parameters"]))
         model.n_features_in_ = saved["n_features"]
         if saved["feature_names"] is not None:
             model.feature_names_in_ = np.array(saved["feature_names"], dtype=object)
-        model._adopt(Encoder.from_dict(saved["encoder"]), architecture, ensemble, saved["n_epochs"])
+        model._preparation = saved["preparation"] and Preparation.from_dict(saved["preparation"])
+        model._encoder, model._architecture = Encoder.from_dict(saved["encoder"]), architecture
+        model._ensemble = ensemble.double() if saved["precision"] == "float64" else ensemble
+        model.n_epochs_, model.budget_choice_ = saved["n_epochs"], saved["budget_choice"]
         model._restore_targets(saved["targets"])
         return model
 
@@ -101,8 +153,21 @@ class TabularEnsemble(BaseEstimator):
     def _kind(self) -> str:
         return self.__sklearn_tags__().estimator_type
 
-    def _settings(self) -> Settings:
-        return Settings(**{field.name: getattr(self, field.name) for field in fields(Settings)})
+    def _settings(self) -> "Settings":
+        # Imported here, so that a loaded model predicts without waiting for Lightning.
+        from cheap_ensemble.tabular._training import Settings
+
+        settings = Settings(**{field.name: getattr(self, field.name) for field in fields(Settings)})
+        self._counts(None)  # refuses a bad budget before the table is read
+        return settings
+
+    def _counts(self, scheme: Resampling | None) -> MemberCounts:
+        # `clone` passes every parameter, so a default that was typed looks like one that was not.
+        given = (None if n == _DEFAULT_COUNT else n for n in (self.n_members, self.n_resamples))
+        n_members, n_resamples = given
+        return MemberCounts.from_arguments(
+            n_members, n_resamples, self.members_per_resample, scheme, 0, self.budget
+        )
 
     def _training_frame(self, X: Any, y: Any) -> pd.DataFrame:
         frame = as_frame(X, min_rows=2)
@@ -120,38 +185,70 @@ class TabularEnsemble(BaseEstimator):
             warnings.simplefilter("ignore")  # the trainer gives them, for the rows that it gets
             return check_for_noisy_runs(scheme, n_rows)
 
-    def _adopt(
-        self, encoder: Encoder, architecture: Architecture, ensemble: CheapEnsemble, n_epochs: int
+    def _training_rows(
+        self, frame: pd.DataFrame, targets: NDArray, groups: Any, sample_weight: Any
+    ) -> tuple[Preparation, TrainingRows]:
+        """How the columns are read, and the rows that have some weight."""
+        scheme = self._scheme(len(frame), groups)
+        weights = checked_weights(sample_weight, len(frame))
+        preparation, plain = Preparation.learn(frame)
+        rows = TrainingRows(plain, targets, weights, scheme)
+        return preparation, rows if weights.all() else rows.select(np.flatnonzero(weights))
+
+    def _train(
+        self,
+        settings: "Settings",
+        encoder: Encoder,
+        rows: TrainingRows,
+        class_counts: list[int] | None,
+        splitting: Resampling,
     ) -> None:
-        # In float32 a row's prediction would depend, in its last digits, on the rows beside it.
-        self._encoder, self._architecture, self._ensemble = encoder, architecture, ensemble.double()
-        self.n_epochs_ = n_epochs
+        """Train on targets that are standardised numbers or, with `class_counts`, class codes."""
+        from cheap_ensemble.tabular._training import TrainingProblem
 
-    def _note_features(self, X: Any, frame: pd.DataFrame) -> None:
+        counts = self._counts(rows.scheme)
+        scheme = counts.resampling or rows.scheme
+        scheme.check(len(rows))
+        settings.n_members, settings.n_resamples = counts.n_members, counts.n_resamples
+        settings.members_per_resample = counts.members_per_resample
+        if self.progress and self.budget is not None:
+            print(counts.budget_choice(), file=sys.stderr)
+        n_outputs = sum(class_counts) if class_counts else rows.targets.shape[1]
+        hidden = list(settings.hidden_layer_sizes)
+        shape = Architecture(
+            encoder.width, len(encoder.numbers), hidden, n_outputs, not class_counts
+        )
+        inputs = encoder.encode(rows.frame).inputs(slice(None), np.float32)
+        problem = TrainingProblem(
+            shape, inputs, rows.targets, class_counts, scheme, splitting, for_training(rows.weights)
+        )
+        self._architecture, self._ensemble, self.n_epochs_ = settings.fit(problem)
+        self._encoder, self.budget_choice_ = encoder, counts.budget_choice()
+
+    def _note_features(self, X: Any, frame: pd.DataFrame, preparation: Preparation) -> None:
         validate_data(self, X, skip_check_array=True)
-        self.n_features_in_ = frame.shape[1]
+        self.n_features_in_, self._preparation = frame.shape[1], preparation
 
-    def _encode(self, X: Any) -> Encoded:
+    def _prepare(self, X: Any) -> pd.DataFrame:
         check_is_fitted(self)
         frame = as_frame(X)
         validate_data(self, X, reset=False, skip_check_array=True)
+        return self._preparation.apply(frame) if self._preparation else frame
+
+    def _encode(self, X: Any) -> Encoded:
+        frame = self._prepare(X)
         encoded = self._encoder.encode(frame)
         encoded.warn_of_unseen()
         return encoded
 
     def _original_outputs(self, encoded: Encoded) -> Tensor:
         """Shape (R0, n, outputs). A point prediction needs no resample."""
-        return self._outputs(self._ensemble.original, encoded)
+        return run_members(list(self._ensemble.original), self._architecture, encoded)
 
     def _all_outputs(self, encoded: Encoded) -> tuple[Tensor, Tensor]:
-        return self._ensemble._by_group(self._outputs(self._ensemble._members(), encoded))
-
-    def _outputs(self, members: Sequence[torch.nn.Module], encoded: Encoded) -> Tensor:
-        shape = self._architecture
-        step = max(_NUMBERS_PER_BATCH // max(shape.n_inputs, *shape.hidden, shape.n_outputs), 64)
-        blocks = (slice(start, start + step) for start in range(0, len(encoded), step))
-        batches = (torch.from_numpy(encoded.inputs(rows, np.float64)) for rows in blocks)
-        return member_outputs(members, batches, len(encoded))
+        members: Any = self._ensemble._members()
+        outputs = run_members(members, self._architecture, encoded)
+        return self._ensemble._by_group(outputs)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_ensemble")
@@ -165,7 +262,7 @@ class TabularEnsemble(BaseEstimator):
 
 def warn_if_misleading(predictions: Sequence[Prediction]) -> None:
     for message in dict.fromkeys(m for each in predictions for m in each.summary().warnings):
-        warnings.warn(message, IntervalWarning, stacklevel=3)
+        warn(message, IntervalWarning)
 
 
 def check_targets(y: Any, n_rows: int) -> NDArray:

@@ -1,13 +1,11 @@
 """The classifier."""
 
-import warnings
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-import torch
-import torch.nn.functional as F
 from numpy.typing import NDArray
 from sklearn.base import ClassifierMixin
 from sklearn.exceptions import DataConversionWarning
@@ -15,60 +13,151 @@ from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 from torch import Tensor
 
-from cheap_ensemble.head import Prediction
-from cheap_ensemble.stats import Bootstrap, ConfidenceInterval, Stratified, Subsample
+from cheap_ensemble.head import OutputOptions, Prediction
+from cheap_ensemble.stats import Bootstrap, ConfidenceInterval, Resampling, Stratified, Subsample
 from cheap_ensemble.tabular._base import TabularEnsemble, check_targets, warn_if_misleading
 from cheap_ensemble.tabular._encoding import Encoder
 from cheap_ensemble.tabular._limits import MAX_CLASSES
-from cheap_ensemble.tabular._recipe import Architecture
-from cheap_ensemble.tabular._training import TrainingProblem
+from cheap_ensemble.tabular._warnings import warn
+from cheap_ensemble.tabular._weights import noticing_weights
 
 
 class CheapEnsembleClassifier(ClassifierMixin, TabularEnsemble):
     """An ensemble of small networks for classes, with intervals for their probabilities.
 
     It reads X as `CheapEnsembleRegressor` does, and has the same parameters but for
-    `calibration_fraction`. With y of shape (n, n_targets), whatever has a column for each class
-    comes as a list with one entry for each target, as from scikit-learn's forests.
+    `target_transform` and `calibration_fraction`. With y of shape (n, n_targets), whatever has a
+    column for each class comes as a list with one entry for each target, as from scikit-learn's
+    forests.
+
+    Args:
+        probability_scale: The scale on which an interval is formed before it is turned into
+            probabilities. "asinh" is asinh(logit / 2), on which noise does not grow as the members
+            get surer. "logit" gives much wider intervals for sure rows. It can be changed after
+            `fit`.
 
     Attributes:
         classes_: The sorted labels, in the order of the probabilities' columns.
         n_epochs_: The epochs for which every member trained.
+        budget_choice_: A sentence that says what `budget` chose, or None without one.
         n_features_in_, feature_names_in_: As in scikit-learn.
     """
 
-    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
-        """Train every member. With `groups`, rows of one group are drawn and held out together."""
-        settings = self._settings()
-        frame = self._training_frame(X, y)
-        classes, codes = _number_classes(check_targets(y, len(frame)))
-        scheme = splitting = self._scheme(len(frame), groups)
-        if isinstance(scheme, Bootstrap | Subsample) and len(classes[0]) < len(frame):
-            splitting = Stratified(codes[:, 0])  # or the pilots could miss a rare class
-        sizes = [len(labels) for labels in classes]
-        encoder = Encoder.learn(frame)
-        hidden = list(settings.hidden_layer_sizes)
-        architecture = Architecture(encoder.width, len(encoder.numbers), hidden, sum(sizes), False)
-        inputs = encoder.encode(frame).inputs(slice(None), np.float32)
-        loss: Any = partial(_mean_cross_entropy, sizes=sizes)
-        if len(sizes) == 1:
-            loss, codes = F.cross_entropy, codes[:, 0]
-        problem = TrainingProblem(architecture, inputs, codes, loss, scheme, splitting)
+    __metadata_request__predict_proba = {"return_interval": True, "confidence_level": True}
 
-        self._adopt(encoder, architecture, *settings.train(problem))
-        self._note_features(X, frame)
+    def __init__(
+        self,
+        n_members: int = 5,
+        n_resamples: int = 5,
+        *,
+        members_per_resample: int | None = None,
+        budget: float | None = None,
+        resampling: Resampling | None = None,
+        hidden_layer_sizes: Sequence[int] = (64, 64),
+        learning_rate: float = 0.015,
+        weight_decay: float | None = None,
+        batch_size: int | None = None,
+        max_epochs: int | None = None,
+        early_stopping: bool = True,
+        validation_fraction: float = 0.2,
+        probability_scale: str = "asinh",
+        random_state: Any = None,
+        progress: bool = False,
+        accelerator: str = "cpu",
+    ) -> None:
+        super().__init__(
+            n_members,
+            n_resamples,
+            members_per_resample=members_per_resample,
+            budget=budget,
+            resampling=resampling,
+            hidden_layer_sizes=hidden_layer_sizes,
+            learning_rate=learning_rate,
+            weight_decay=weight_decay,
+            batch_size=batch_size,
+            max_epochs=max_epochs,
+            early_stopping=early_stopping,
+            validation_fraction=validation_fraction,
+            random_state=random_state,
+            progress=progress,
+            accelerator=accelerator,
+        )
+        self.probability_scale = probability_scale
+
+    @noticing_weights
+    def fit(self, X: Any, y: Any, groups: Any = None, *, sample_weight: Any = None) -> Self:
+        """Train every member.
+
+        Args:
+            X: The features, as an array or a data frame with one row a case.
+            y: The labels to predict, of shape (n,) or (n, n_targets).
+            groups: A label for each row. Rows of one group are drawn and held out together.
+            sample_weight: How much each row counts in the loss. Only the ratios matter, and a row
+                of weight 0 is left out. A row is still one draw in a resample, whatever its weight.
+
+        Returns:
+            The estimator itself.
+
+        Raises:
+            ValueError: If a parameter or the data cannot be used. The message names the value.
+            DivergenceError: If a member's loss is not finite.
+        """
+        settings = self._settings()
+        OutputOptions(probability_scale=self.probability_scale)
+        frame = self._training_frame(X, y)
+        labels = check_targets(y, len(frame))
+        preparation, rows = self._training_rows(frame, labels, groups, sample_weight)
+        classes, codes = _number_classes(rows.targets)
+        splitting = rows.scheme.of if isinstance(rows.scheme, Subsample) else rows.scheme
+        if isinstance(splitting, Bootstrap) and len(classes[0]) < len(rows):
+            splitting = Stratified(codes[:, 0])  # or the pilots could miss a rare class
+        counts = [len(labels) for labels in classes]
+        rows = replace(rows, targets=codes[:, 0] if len(counts) == 1 else codes)
+
+        self._train(settings, Encoder.learn(rows.frame), rows, counts, splitting)
+        self._note_features(X, frame, preparation)
         self._set_classes(classes)
         return self
 
     def predict(self, X: Any) -> NDArray:
-        """The most probable class."""
+        """The most probable class.
+
+        Args:
+            X: Rows with the columns that `fit` was given.
+
+        Returns:
+            Labels, with the shape that y had.
+
+        Raises:
+            ValueError: If X does not match the training columns.
+        """
         pairs = zip(self._probabilities(X), self._classes, strict=True)
         chosen = [labels[probabilities.argmax(1)] for probabilities, labels in pairs]
         return chosen[0] if len(chosen) == 1 else np.column_stack(chosen)
 
-    def predict_proba(self, X: Any) -> Any:
-        """The original members' mean probabilities, shape (n, n_classes)."""
-        return _one_or_list(self._probabilities(X))
+    def predict_proba(
+        self, X: Any, return_interval: bool = False, confidence_level: float = 0.95
+    ) -> Any:
+        """The mean probabilities of the members that trained on the data.
+
+        Args:
+            X: Rows with the columns that `fit` was given.
+            return_interval: Also give the two-sided I_O. A `Pipeline` passes this on, while it
+                has no `predict_interval`.
+            confidence_level: The level of that interval.
+
+        Returns:
+            The probabilities, of shape (n, n_classes).
+            With `return_interval`, `(point, (low, high))`.
+
+        Raises:
+            ValueError: If X does not match the training columns.
+        """
+        if not return_interval:
+            return _one_or_list(self._probabilities(X))
+        predictions = self._predictions(X)
+        point = _one_or_list([prediction.point.numpy() for prediction in predictions])
+        return point, _intervals(predictions, "I_O", confidence_level, "two-sided")
 
     def predict_interval(
         self,
@@ -77,13 +166,34 @@ class CheapEnsembleClassifier(ClassifierMixin, TabularEnsemble):
         confidence_level: float = 0.95,
         alternative: str = "two-sided",
     ) -> ConfidenceInterval:
-        """`(low, high)` for each entry of `predict_proba(X)`, inside [0, 1]."""
-        bounds = [p.interval(method, confidence_level, alternative) for p in self._predictions(X)]
-        sides = zip(*bounds, strict=True)
-        return ConfidenceInterval(*(_one_or_list([b.numpy() for b in side]) for side in sides))
+        """How far each probability could move with new training data and seeds.
+
+        Args:
+            X: Rows with the columns that `fit` was given.
+            method: "I_O", or "I_M", which needs two resamples.
+            confidence_level: How often such an interval should hold, strictly between 0 and 1.
+            alternative: "two-sided", "less" (an upper bound) or "greater" (a lower bound).
+
+        Returns:
+            `(low, high)`, each shaped like `predict_proba(X)` and inside [0, 1].
+
+        Raises:
+            ValueError: If X does not match the training columns, or an option is unknown.
+        """
+        return _intervals(self._predictions(X), method, confidence_level, alternative)
 
     def predict_ensemble(self, X: Any) -> Any:
-        """A `Prediction` whose members give logits, and whose point and intervals probabilities."""
+        """Every member's output, for any interval, region or diagnostic.
+
+        Args:
+            X: Rows with the columns that `fit` was given.
+
+        Returns:
+            A `Prediction` whose members give logits, and whose point and intervals probabilities.
+
+        Raises:
+            ValueError: If X does not match the training columns.
+        """
         return _one_or_list(self._predictions(X))
 
     def _probabilities(self, X: Any) -> list[NDArray]:
@@ -92,7 +202,15 @@ class CheapEnsembleClassifier(ClassifierMixin, TabularEnsemble):
 
     def _predictions(self, X: Any) -> list[Prediction]:
         parts = zip(*map(self._by_target, self._all_outputs(self._encode(X))), strict=True)
-        predictions = [Prediction(*p, scale=self._ensemble.scale, link="softmax") for p in parts]
+        predictions = [
+            Prediction(
+                *part,
+                scale=self._ensemble.scale,
+                link="softmax",
+                probability_scale=self.probability_scale,
+            )
+            for part in parts
+        ]
         warn_if_misleading(predictions)
         return predictions
 
@@ -117,10 +235,9 @@ class CheapEnsembleClassifier(ClassifierMixin, TabularEnsemble):
 def _number_classes(targets: NDArray) -> tuple[list[NDArray], NDArray[np.int64]]:
     """Each target's sorted labels, and every row's positions among them: shape (n, n_targets)."""
     if targets.shape[1:] == (1,):
-        warnings.warn(
+        warn(
             "A column-vector y was passed when a 1d array was expected: it is read as y.ravel()",
             DataConversionWarning,
-            stacklevel=3,
         )
     classes, codes = [], []
     for column in targets.reshape(len(targets), -1).T:
@@ -147,9 +264,12 @@ def _without_boxes(column: NDArray) -> NDArray:
     return pd.Series(column).infer_objects().to_numpy()
 
 
-def _mean_cross_entropy(logits: Tensor, codes: Tensor, sizes: list[int]) -> Tensor:
-    pairs = zip(logits.split(sizes, dim=-1), codes.unbind(-1), strict=True)
-    return torch.stack([F.cross_entropy(*pair) for pair in pairs]).mean()
+def _intervals(
+    predictions: list[Prediction], method: str, confidence_level: float, alternative: str
+) -> ConfidenceInterval:
+    bounds = [each.interval(method, confidence_level, alternative) for each in predictions]
+    sides = zip(*bounds, strict=True)
+    return ConfidenceInterval(*(_one_or_list([b.numpy() for b in side]) for side in sides))
 
 
 def _one_or_list(by_target: list[Any]) -> Any:

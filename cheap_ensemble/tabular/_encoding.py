@@ -13,16 +13,13 @@ from numpy.typing import NDArray
 
 from cheap_ensemble.tabular._inputs import holds_numbers, holds_times, labels_in, numbers_in
 from cheap_ensemble.tabular._limits import MAX_CATEGORIES, MAX_INPUTS
+from cheap_ensemble.tabular._preparation import Preparation
 from cheap_ensemble.tabular._units import Units
+from cheap_ensemble.tabular._warnings import UnseenCategoryWarning, warn
 
 # Rarer categories than these share one input, which bounds the memory that a column takes.
 _INPUTS_PER_COLUMN = 256
-_MANY_NUMBERS = 20
 _FARTHEST = 1e30  # standard deviations; float32 ends soon after
-
-
-class UnseenCategoryWarning(UserWarning):
-    """A column holds a category that training did not see."""
 
 
 @dataclass(frozen=True)
@@ -70,8 +67,6 @@ class CategoryEncoding:
                 f"column {column.name!r} has {count:,} categories, and the limit is "
                 f"{MAX_CATEGORIES:,}: merge the rare ones, or drop it if it is an identifier"
             )
-        if not isinstance(column.dtype, pd.CategoricalDtype):
-            _warn_if_numbers_as_text(column.name, labels)
         ranked = [labels[code] for code in np.argsort(-np.bincount(codes), kind="stable")]
         return cls(position, ranked[:_INPUTS_PER_COLUMN], ranked[_INPUTS_PER_COLUMN:])
 
@@ -88,18 +83,6 @@ class CategoryEncoding:
         return np.array([places.get(label, -1) for label in labels])[codes], unseen
 
 
-def _warn_if_numbers_as_text(name: object, labels: list[str | None]) -> None:
-    texts = pd.Series(labels, dtype=object).dropna()
-    words = texts[pd.to_numeric(texts, errors="coerce").isna()]
-    if len(texts) >= _MANY_NUMBERS and len(words) <= len(texts) / 10:
-        cause = f"because of {words.iloc[0]!r}" if len(words) else "because they are text"
-        warnings.warn(
-            f"column {name!r} looks like numbers, but is read as {len(texts)} categories {cause}: "
-            'convert it with pandas.to_numeric, or with astype("category") if that is meant',
-            stacklevel=2,
-        )
-
-
 @dataclass(frozen=True)
 class Encoded:
     """A checked table, held compactly: only the rows in use are spread out into inputs."""
@@ -111,7 +94,7 @@ class Encoded:
     def __len__(self) -> int:
         return len(self.dense)
 
-    def inputs(self, rows: slice, dtype: type) -> NDArray:
+    def inputs(self, rows: slice | NDArray, dtype: type) -> NDArray:
         blocks: list[NDArray] = [self.dense[rows].astype(dtype)]
         for places, width in self.places:
             block = (places[rows, None] == np.arange(width)).astype(dtype)
@@ -122,11 +105,10 @@ class Encoded:
     def warn_of_unseen(self) -> None:
         for name, labels in self.unseen.items():
             listed = ", ".join(map(repr, labels[:5])) + (", ..." if len(labels) > 5 else "")
-            warnings.warn(
+            warn(
                 f"column {name!r} has categories that training did not see ({listed}): they are "
                 "read as an average category, and the intervals do not allow for that",
                 UnseenCategoryWarning,
-                stacklevel=4,
             )
 
 
@@ -144,9 +126,14 @@ class Encoder:
             else:
                 encoder.categories.append(CategoryEncoding.learn(position, column))
         if encoder.width > MAX_INPUTS:
+            widest = max(encoder.categories, key=lambda column: column.width, default=None)
+            example = (
+                f" ({frame.columns[widest.position]!r} makes {widest.width})" if widest else ""
+            )
             raise ValueError(
-                f"X's numbers and categories make {encoder.width:,} network inputs, and the limit "
-                f"is {MAX_INPUTS:,}: drop columns or merge categories"
+                f"the columns make {encoder.width:,} network inputs, one for each number and "
+                f"category{example}, and the limit is {MAX_INPUTS:,}: leave out columns or merge "
+                "categories"
             )
         return encoder
 
@@ -176,3 +163,10 @@ class Encoder:
                 unseen[frame.columns[category.position]] = new
         dense = np.column_stack([np.empty((len(frame), 0)), *values, *marks])
         return Encoded(dense, places, unseen)
+
+
+def check_table_size(frame: pd.DataFrame) -> None:
+    """Refuse a table that is too large for the estimators, without importing them."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # fit gives them
+        Encoder.learn(Preparation.learn(frame)[1])

@@ -1,50 +1,20 @@
-"""Whatever users pass as X, as a data frame; and its columns, as numbers or as labels."""
+"""The columns of a data frame, as numbers, labels or text."""
 
 from decimal import Decimal
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
-from scipy import sparse
-from sklearn.utils import check_array
 
-from cheap_ensemble.tabular._limits import MAX_COLUMNS
 from cheap_ensemble.tabular._units import Floats
+from cheap_ensemble.tabular.reading import PADDING
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
 _MOMENTS = ("datetime64", "datetime", "date")
 _DURATIONS = ("timedelta64", "timedelta")
-
-
-def as_frame(X: Any, min_rows: int = 1) -> pd.DataFrame:
-    shape = getattr(X, "shape", ())
-    _check_width(shape)
-    if len(shape) == 2 and hasattr(X, "to_pandas"):  # Polars and Arrow
-        X = X.to_pandas()
-    if not isinstance(X, pd.DataFrame):
-        if sparse.issparse(X):
-            X = X.toarray()
-        elif isinstance(X, list | tuple):
-            X = np.array(X, dtype=object)  # or one string would turn every number into text
-        elif isinstance(X, np.ma.MaskedArray):
-            X = np.where(X.mask, None, X.data)  # type: ignore[call-overload]
-        X = pd.DataFrame(
-            check_array(X, dtype=None, ensure_all_finite=False, ensure_min_samples=min_rows),
-            copy=False,
-        )
-        _check_width(X.shape)
-    if len(X) < min_rows or not X.shape[1]:
-        raise ValueError(
-            f"X must have at least {min_rows} row(s) and 1 column, got the shape {X.shape}"
-        )
-    return X
-
-
-def _check_width(shape: tuple[int, ...]) -> None:
-    if len(shape) == 2 and shape[1] > MAX_COLUMNS:
-        raise ValueError(f"X has {shape[1]:,} columns, and the limit is {MAX_COLUMNS:,}")
 
 
 def holds_numbers(column: pd.Series) -> bool:
@@ -55,6 +25,10 @@ def holds_numbers(column: pd.Series) -> bool:
 
 def holds_times(column: pd.Series) -> bool:
     return _content(column) in _MOMENTS + _DURATIONS
+
+
+def holds_moments(column: pd.Series) -> bool:
+    return _content(column) in _MOMENTS
 
 
 def _content(column: pd.Series) -> str:
@@ -103,6 +77,14 @@ def labels_in(column: pd.Series) -> tuple[NDArray[np.intp], list[str | None]]:
     labels = [*map(_label, values), *([None] if (codes < 0).any() else [])]
     merged = np.array([numbers.setdefault(label, len(numbers)) for label in labels])
     return merged[codes], list(numbers)
+
+
+def cells_in(column: pd.Series) -> pa.Array:
+    """The trimmed text that a CSV file of the column would hold."""
+    codes, labels = labels_in(column)
+    # A file name may hold half a surrogate pair, which Arrow refuses.
+    texts = [(label or "").encode(errors="backslashreplace") for label in labels]
+    return pc.utf8_trim(pa.array(texts, pa.string()), PADDING).take(codes)
 
 
 def _label(value: object) -> str:

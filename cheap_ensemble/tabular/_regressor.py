@@ -1,10 +1,10 @@
 """The regressor."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-import torch.nn.functional as F
 from numpy.typing import NDArray
 from sklearn.base import RegressorMixin
 from sklearn.utils import check_array
@@ -14,23 +14,28 @@ from torch import Tensor
 from cheap_ensemble._checks import check_fraction
 from cheap_ensemble.head import Calibration, Prediction
 from cheap_ensemble.stats import ConfidenceInterval, Resampling
+from cheap_ensemble.tabular import reading
 from cheap_ensemble.tabular._base import TabularEnsemble, check_targets, warn_if_misleading
 from cheap_ensemble.tabular._encoding import Encoded, Encoder
-from cheap_ensemble.tabular._recipe import Architecture
-from cheap_ensemble.tabular._training import TrainingProblem
+from cheap_ensemble.tabular._log_target import LogTargetPrediction
 from cheap_ensemble.tabular._units import Floats, Units
+from cheap_ensemble.tabular._warnings import ColumnWarning, warn
+from cheap_ensemble.tabular._weights import noticing_weights
 
 
 class CheapEnsembleRegressor(RegressorMixin, TabularEnsemble):
     """An ensemble of small networks for numeric targets, with Cheap Bootstrap intervals.
 
-    X may be an array or a data frame. Numbers, booleans and dates are read as numbers, anything
-    else as categories, and NaN as missing. y has shape (n,) or (n, n_targets).
+    X may be an array or a data frame of numbers, categories, dates and text, with NaN for a
+    missing value. Identifiers are left out, with a warning. y has shape (n,) or (n, n_targets).
 
     Args:
-        n_members: R0, the networks whose mean is the prediction.
-        n_resamples: B.
-        members_per_resample: R. None means R0.
+        n_members: How many networks train on the data. Their mean is the prediction (R0).
+        n_resamples: How many resampled copies of the data to train on (B). More give narrower,
+            steadier intervals.
+        members_per_resample: How many networks train on each copy (R). None means `n_members`.
+        budget: The cost of all members together, in fits of one network; at least 2. It chooses
+            the three counts above, which must stay at their defaults, and trains on subsamples.
         resampling: A scheme from `cheap_ensemble.stats`. None means the ordinary bootstrap, or
             whole groups if `fit` is given `groups`.
         hidden_layer_sizes: The units in each hidden layer.
@@ -41,6 +46,9 @@ class CheapEnsembleRegressor(RegressorMixin, TabularEnsemble):
         early_stopping: Whether pilot networks choose the number of epochs on held-out rows. The
             members train on all rows either way. False trains for `max_epochs`.
         validation_fraction: The share of the rows that the pilots hold out.
+        target_transform: "log" learns the logarithm of a positive, skewed target such as a price.
+            Predictions and bounds are then positive, and estimate the geometric mean, which is
+            near the median and below the mean.
         calibration_fraction: The share of the rows kept out of all training, for
             `predict_observation_range`. None or 0 keeps none.
         random_state: An integer, a NumPy generator, or None for a new seed at each fit.
@@ -49,8 +57,11 @@ class CheapEnsembleRegressor(RegressorMixin, TabularEnsemble):
 
     Attributes:
         n_epochs_: The epochs for which every member trained.
+        budget_choice_: A sentence that says what `budget` chose, or None without one.
         n_features_in_, feature_names_in_: As in scikit-learn.
     """
+
+    __metadata_request__predict = {"return_interval": True, "confidence_level": True}
 
     def __init__(
         self,
@@ -58,6 +69,7 @@ class CheapEnsembleRegressor(RegressorMixin, TabularEnsemble):
         n_resamples: int = 5,
         *,
         members_per_resample: int | None = None,
+        budget: float | None = None,
         resampling: Resampling | None = None,
         hidden_layer_sizes: Sequence[int] = (64, 64),
         learning_rate: float = 0.015,
@@ -66,6 +78,7 @@ class CheapEnsembleRegressor(RegressorMixin, TabularEnsemble):
         max_epochs: int | None = None,
         early_stopping: bool = True,
         validation_fraction: float = 0.2,
+        target_transform: str | None = None,
         calibration_fraction: float | None = None,
         random_state: Any = None,
         progress: bool = False,
@@ -75,6 +88,7 @@ class CheapEnsembleRegressor(RegressorMixin, TabularEnsemble):
             n_members,
             n_resamples,
             members_per_resample=members_per_resample,
+            budget=budget,
             resampling=resampling,
             hidden_layer_sizes=hidden_layer_sizes,
             learning_rate=learning_rate,
@@ -87,54 +101,96 @@ class CheapEnsembleRegressor(RegressorMixin, TabularEnsemble):
             progress=progress,
             accelerator=accelerator,
         )
+        self.target_transform = target_transform
         self.calibration_fraction = calibration_fraction
 
-    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
-        """Train every member. With `groups`, rows of one group are drawn and held out together."""
+    @noticing_weights
+    def fit(self, X: Any, y: Any, groups: Any = None, *, sample_weight: Any = None) -> Self:
+        """Train every member.
+
+        Args:
+            X: The features, as an array or a data frame with one row a case.
+            y: The numbers to predict, of shape (n,) or (n, n_targets).
+            groups: A label for each row. Rows of one group are drawn and held out together.
+            sample_weight: How much each row counts in the loss. Only the ratios matter, and a row
+                of weight 0 is left out. A row is still one draw in a resample, whatever its weight.
+
+        Returns:
+            The estimator itself.
+
+        Raises:
+            ValueError: If a parameter or the data cannot be used. The message names the value.
+            DivergenceError: If a member's loss is not finite.
+        """
         settings = self._settings()
-        whole = self._training_frame(X, y)
-        all_targets = _numeric_targets(y, len(whole))
-        scheme = self._scheme(len(whole), groups)
-        frame, targets, held = whole, all_targets, None
+        frame = self._training_frame(X, y)
+        targets = _numeric_targets(y, len(frame))
+        is_log = self._checked_transform(targets) == "log"
+        preparation, rows = self._training_rows(frame, targets, groups, sample_weight)
+        _warn_of_targets(rows.targets, is_log)
+        held_frame = held_targets = None
         if self.calibration_fraction not in (None, 0):
             fraction = check_fraction("calibration_fraction", self.calibration_fraction)
-            Encoder.learn(whole)  # so that an error counts the rows as the user does
-            kept, held = scheme.hold_out(len(whole), fraction, settings.rng(1))
+            kept, held = rows.scheme.hold_out(len(rows), fraction, settings.rng(1))
             if len(kept) < 2:
                 raise ValueError(
-                    f"calibration_fraction={fraction} leaves fewer than 2 of the {len(whole)} "
+                    f"calibration_fraction={fraction} leaves fewer than 2 of the {len(rows)} "
                     "rows to train on"
                 )
-            frame, targets, scheme = whole.iloc[kept], all_targets[kept], scheme.select(kept)
-        encoder = Encoder.learn(frame)
-        calibration_inputs = None if held is None else encoder.encode(whole.iloc[held])
-        columns = targets.reshape(len(targets), -1).T
+            held_frame, held_targets = rows.frame.iloc[held], rows.targets[held]
+            rows = rows.select(kept)
+        encoder = Encoder.learn(rows.frame)
+        held_inputs = None if held_frame is None else encoder.encode(held_frame)
+        columns = (np.log(rows.targets) if is_log else rows.targets).reshape(len(rows), -1).T
         units = [Units.of(column) for column in columns]
-        standardized = np.column_stack(list(map(Units.standardize, units, columns)))
-        hidden = list(settings.hidden_layer_sizes)
-        architecture = Architecture(encoder.width, len(encoder.numbers), hidden, len(units), True)
-        inputs = encoder.encode(frame).inputs(slice(None), np.float32)
-        problem = TrainingProblem(
-            architecture, inputs, standardized.astype("f"), F.mse_loss, scheme, scheme
-        )
+        standardized = np.column_stack(list(map(Units.standardize, units, columns))).astype("f")
 
-        self._adopt(encoder, architecture, *settings.train(problem))
-        self._note_features(X, whole)
-        self._units, self._flat = units, targets.ndim == 1
+        self._train(settings, encoder, replace(rows, targets=standardized), None, rows.scheme)
+        self._note_features(X, frame, preparation)
+        self._units, self._flat, self._is_log = units, targets.ndim == 1, is_log
         self._calibration: Calibration | None = None
-        if calibration_inputs is not None:
-            self._calibration = self._prediction(calibration_inputs).calibrate(all_targets[held])
+        if held_inputs is not None:
+            self._calibration = self._prediction(held_inputs).calibrate(held_targets)
         return self
 
     def calibrate(self, X: Any, y: Any) -> Self:
-        """Learn the ranges for new observations from rows that `fit` did not see."""
+        """Learn the ranges for new observations.
+
+        Args:
+            X: Rows that `fit` did not see.
+            y: Their observed targets.
+
+        Returns:
+            The estimator itself.
+
+        Raises:
+            ValueError: If X or y does not match what `fit` was given.
+        """
         encoded = self._encode(X)
         self._calibration = self._prediction(encoded).calibrate(_numeric_targets(y, len(encoded)))
         return self
 
-    def predict(self, X: Any) -> Floats:
-        """The mean of the original members, with the shape that y had."""
-        return self._in_target_units(self._original_outputs(self._encode(X))).mean(0).numpy()
+    def predict(self, X: Any, return_interval: bool = False, confidence_level: float = 0.95) -> Any:
+        """The mean of the members that trained on the data.
+
+        Args:
+            X: Rows with the columns that `fit` was given.
+            return_interval: Also give the two-sided I_O. A `Pipeline` passes this on, while it
+                has no `predict_interval`.
+            confidence_level: The level of that interval.
+
+        Returns:
+            The predictions, with the shape that y had.
+            With `return_interval`, `(point, (low, high))`.
+
+        Raises:
+            ValueError: If X does not match the training columns.
+        """
+        if return_interval:
+            prediction = self.predict_ensemble(X)
+            return prediction.point.numpy(), _arrays(prediction.interval("I_O", confidence_level))
+        mean = self._unstandardized(self._original_outputs(self._encode(X))).mean(0)
+        return (mean.exp() if self._is_log else mean).numpy()
 
     def predict_interval(
         self,
@@ -143,17 +199,36 @@ class CheapEnsembleRegressor(RegressorMixin, TabularEnsemble):
         confidence_level: float = 0.95,
         alternative: str = "two-sided",
     ) -> ConfidenceInterval:
-        """`(low, high)`: how far `predict(X)` could move with new training data and seeds.
+        """How far `predict(X)` could move with new training data and seeds.
 
         This is not where a new observation will fall: see `predict_observation_range`.
+
+        Args:
+            X: Rows with the columns that `fit` was given.
+            method: "I_O", or "I_M", which needs two resamples.
+            confidence_level: How often such an interval should hold, strictly between 0 and 1.
+            alternative: "two-sided", "less" (an upper bound) or "greater" (a lower bound).
+
+        Returns:
+            `(low, high)`, each shaped like `predict(X)`.
+
+        Raises:
+            ValueError: If X does not match the training columns, or an option is unknown.
         """
-        low, high = self.predict_ensemble(X).interval(method, confidence_level, alternative)
-        return ConfidenceInterval(low.numpy(), high.numpy())
+        return _arrays(self.predict_ensemble(X).interval(method, confidence_level, alternative))
 
     def predict_observation_range(self, X: Any, coverage: float = 0.95) -> ConfidenceInterval:
-        """`(low, high)` that hold a new observation with probability `coverage` (split conformal).
+        """Where a new observation will fall (split conformal).
 
-        Needs `calibration_fraction`, or a call of `calibrate`.
+        Args:
+            X: Rows with the columns that `fit` was given.
+            coverage: The share of new observations that the ranges should hold.
+
+        Returns:
+            `(low, high)`, each shaped like `predict(X)`.
+
+        Raises:
+            ValueError: If too few rows, or none, came from `calibration_fraction` or `calibrate`.
         """
         check_is_fitted(self)
         if self._calibration is None:
@@ -161,31 +236,92 @@ class CheapEnsembleRegressor(RegressorMixin, TabularEnsemble):
                 "ranges for a new observation need calibration rows: fit with "
                 "calibration_fraction=0.2, or call calibrate(X, y) on rows that fit did not see"
             )
-        low, high = self._prediction(self._encode(X)).observation_range(self._calibration, coverage)
-        return ConfidenceInterval(low.numpy(), high.numpy())
+        prediction = self._prediction(self._encode(X))
+        return _arrays(prediction.observation_range(self._calibration, coverage))
 
     def predict_ensemble(self, X: Any) -> Prediction:
-        """Every member's output in the target's units, for any interval, region or diagnostic."""
+        """Every member's output, for any interval, region or diagnostic.
+
+        Args:
+            X: Rows with the columns that `fit` was given.
+
+        Returns:
+            A `Prediction` in the target's units. With `target_transform="log"`, its member
+            outputs and standard errors are logarithms.
+
+        Raises:
+            ValueError: If X does not match the training columns.
+        """
         prediction = self._prediction(self._encode(X))
-        warn_if_misleading([prediction])
+        # A constant target has no width for a reason that `fit` has given.
+        if any(units.spread for units in self._units):
+            warn_if_misleading([prediction])
         return prediction
 
-    def _prediction(self, encoded: Encoded) -> Prediction:
-        outputs = map(self._in_target_units, self._all_outputs(encoded))
-        return Prediction(*outputs, scale=self._ensemble.scale)
+    def _checked_transform(self, targets: Floats) -> str | None:
+        if self.target_transform not in (None, "log"):
+            raise ValueError(
+                f'target_transform must be None or "log", got {self.target_transform!r}'
+            )
+        if self.target_transform and (bad := targets <= 0).any():
+            raise ValueError(
+                f'target_transform="log" needs y above 0, got {targets[bad][0]:g} in row '
+                f"{np.argwhere(bad)[0, 0]}"
+            )
+        return self.target_transform
 
-    def _in_target_units(self, outputs: Tensor) -> Tensor:
+    def _prediction(self, encoded: Encoded) -> Prediction:
+        kind = LogTargetPrediction if self._is_log else Prediction
+        return kind(
+            *map(self._unstandardized, self._all_outputs(encoded)), scale=self._ensemble.scale
+        )
+
+    def _unstandardized(self, outputs: Tensor) -> Tensor:
         centre, spread = outputs.new_tensor(self._units).T
         outputs = outputs.mul_(spread).add_(centre)
         return outputs[..., 0] if self._flat else outputs
 
     def _describe_targets(self) -> dict[str, Any]:
         calibration = None if self._calibration is None else self._calibration.to_dict()
-        return {"units": self._units, "flat": self._flat, "calibration": calibration}
+        return {
+            "units": self._units,
+            "flat": self._flat,
+            "log": self._is_log,
+            "calibration": calibration,
+        }
 
     def _restore_targets(self, saved: dict[str, Any]) -> None:
         self._units, self._flat = [Units(*pair) for pair in saved["units"]], saved["flat"]
+        self._is_log = saved.get("log", False)
         self._calibration = Calibration(**saved["calibration"]) if saved["calibration"] else None
+
+
+def _arrays(bounds: ConfidenceInterval) -> ConfidenceInterval:
+    return ConfidenceInterval(bounds.low.numpy(), bounds.high.numpy())
+
+
+def _warn_of_targets(targets: Floats, is_log: bool) -> None:
+    columns = targets.reshape(len(targets), -1).T
+    named = {"y" if len(columns) == 1 else f"column {n} of y": c for n, c in enumerate(columns)}
+    for code, names in reading.missing_codes(named).items():
+        warn(
+            f"{code:.15g} in {names[0]} is far from the other values: if it is a code for a "
+            "missing value, drop those rows",
+            ColumnWarning,
+        )
+    for name, column in named.items():
+        if column.min() == column.max():
+            warn(
+                f"{name} is {column[0]:g} in every row, so that is its prediction, and its "
+                "intervals have no width",
+                ColumnWarning,
+            )
+        elif not is_log and targets.min() > 0 and reading.suits_logarithm(column):
+            warn(
+                f"{name} is positive and skewed, so predictions and bounds can fall below zero: "
+                'target_transform="log" keeps them positive, and estimates the geometric mean',
+                ColumnWarning,
+            )
 
 
 def _numeric_targets(y: Any, n_rows: int) -> NDArray[np.float64]:

@@ -18,7 +18,9 @@ from cheap_ensemble.stats import Bootstrap, CircularBlocks, Resampling, Subsampl
 from cheap_ensemble.store import read_manifest
 from cheap_ensemble.tabular._recipe import Architecture
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# Version 1 read every column by its dtype alone, and predicted in double precision.
+_ADDED_IN_VERSION_2 = {"preparation": None, "precision": "float64", "budget_choice": None}
 _SCHEMES = {"bootstrap": Bootstrap, "subsample": Subsample, "circular_blocks": CircularBlocks}
 
 
@@ -54,7 +56,7 @@ def read(
     architecture = Architecture(**saved["architecture"])
     ensemble = CheapEnsemble.load(path, architecture.build)
     ensemble._record = replace(ensemble._record, estimator=None)
-    return ensemble, architecture, saved
+    return ensemble, architecture, _ADDED_IN_VERSION_2 | saved
 
 
 def plain_parameters(parameters: dict[str, Any]) -> dict[str, Any]:
@@ -66,13 +68,19 @@ def plain_parameters(parameters: dict[str, Any]) -> dict[str, Any]:
 
 
 def restored_parameters(saved: dict[str, Any]) -> dict[str, Any]:
-    """A scheme that held the rows' labels stays a description, which a new `fit` refuses."""
-    scheme, sizes = saved["resampling"], saved["hidden_layer_sizes"]
-    if scheme is not None and scheme.get("scheme") in _SCHEMES:
-        options = dict(scheme)
-        scheme = _SCHEMES[options.pop("scheme")](**options)
+    sizes = saved["hidden_layer_sizes"]
     sizes = tuple(sizes) if isinstance(sizes, list) else sizes
-    return saved | {"resampling": scheme, "hidden_layer_sizes": sizes}
+    return saved | {"resampling": _scheme(saved["resampling"]), "hidden_layer_sizes": sizes}
+
+
+def _scheme(description: dict[str, Any] | None) -> Any:
+    """A scheme that held the rows' labels stays a description, which a new `fit` refuses."""
+    if description is None or description.get("scheme") not in _SCHEMES:
+        return description
+    options = {key: _scheme(value) if key == "of" else value for key, value in description.items()}
+    if isinstance(options.get("of"), dict):
+        return description
+    return _SCHEMES[options.pop("scheme")](**options)
 
 
 def _plain(value: object) -> Any:

@@ -5,7 +5,6 @@ would fall on both sides.
 """
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +13,7 @@ from numpy.typing import NDArray
 from sklearn.exceptions import ConvergenceWarning
 
 from cheap_ensemble.stats import Resampling, Rows
+from cheap_ensemble.tabular._warnings import warn
 
 # The members train this many times as long as the pilots' best. Half of that makes up for their
 # decaying rate. The rest trades a little variance, which intervals show, for bias, which they hide.
@@ -64,11 +64,10 @@ def choose_epochs(
     length = max(math.ceil(max_epochs / _STRETCH), min(max_epochs, _SHORTEST_PILOT))
     losses = np.mean([pilots(kept, held, length) for kept, held in splits], axis=0)
     if length == max_epochs and losses[-1] < _STILL_FALLING * losses[(length - 1) // 2]:
-        warnings.warn(
+        warn(
             f"the held-out loss was still falling at max_epochs={max_epochs}. Underfitted networks "
             "can all miss the truth alike, which no interval shows: raise max_epochs",
             ConvergenceWarning,
-            stacklevel=4,
         )
     epochs = max(round(_STRETCH * best_epoch(losses)), math.ceil(_FEWEST_STEPS / steps_per_epoch))
     return min(epochs, max_epochs)

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from cheap_ensemble import stats
+from cheap_ensemble.cli._model_folder import load_schema
 from cheap_ensemble.tabular import CheapEnsembleRegressor
 
 HOUSES = "houses.csv --target price --out model"
@@ -33,6 +34,7 @@ def test_fit_reports_columns_and_errors_and_saves_a_model_of_all_rows(fit, house
     rmse = dict(re.findall(r"price +(\w+).*? +([\d.]+) +[\d.]+ +\S+\n", result.out))
     assert 3 < float(rmse["linear"]) < 7  # the noise is 5
     assert float(rmse["ensemble"]) < 15 and 60 < float(rmse["mean"]) < 110
+    assert float(rmse["linear"]) < float(rmse["boosting"]) < float(rmse["mean"]) / 2
     assert "Training" in result.err and "Training" not in result.out
     assert {file.suffix for file in Path("model").rglob("*.*")} == {".json", ".safetensors"}
 
@@ -45,6 +47,54 @@ def test_the_command_gives_what_the_estimator_gives(fit, run, houses):
     X = houses[["area", "zone"]]
     expected = estimator.fit(X, houses["price"]).predict_ensemble(X).to_frame()
     pd.testing.assert_frame_equal(run("predict model houses.csv").table(), expected, rtol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::cheap_ensemble.tabular.ColumnWarning")
+def test_the_command_and_the_estimator_read_a_messy_table_alike(fit, run, houses):
+    rng = np.random.default_rng(0)
+    houses.drop(columns="zone").assign(
+        id=np.arange(120),
+        customer=[f"C{n}" for n in range(120)],
+        sold=pd.date_range("2022-01-01", periods=120, freq="125h").strftime("%d/%m/%Y %H:%M"),
+        listed=pd.date_range("2021-01-01", periods=120).strftime("%Y%m%d"),
+        children=rng.choice(["0", "1", "2", "3+"], 120),
+        fee=[f"${n:,}.50" if n % 7 else "?" for n in rng.integers(500, 5000, 120)],
+    ).to_csv("houses.csv", index=False)
+    report = fit(f"{HOUSES} --test-fraction 0.2").out
+    assert re.search(r"sold +dates +2022-01-01 to .*; trend, month, weekday, hour", report)
+    assert re.search(r"price +boosting", report)
+    X = pd.read_csv("houses.csv")
+    estimator = CheapEnsembleRegressor(2, 3, max_epochs=20, early_stopping=False, random_state=0)
+    estimator.fit(X, X.pop("price"))
+    expected = estimator.predict_ensemble(X).to_frame()
+    pd.testing.assert_frame_equal(run("predict model houses.csv").table(), expected, rtol=1e-9)
+
+
+def test_a_skewed_target_gets_a_hint_and_then_positive_bounds(fit, run, houses):
+    rent = np.exp(houses["area"] / 25 + np.random.default_rng(0).normal(size=120))
+    houses.assign(price=rent).to_csv("houses.csv", index=False)
+    hinted = fit(HOUSES).err
+    assert "--target-transform log" in hinted and "target_transform" not in hinted
+    result = fit(
+        f"{HOUSES} --overwrite --target-transform log "
+        "--calibration-fraction 0.2 --test-fraction 0.2"
+    )
+    assert "geometric mean" in result.out and "skewed" not in result.err
+    assert (run("predict model houses.csv --observation-range 0.9").table() > 0).all(axis=None)
+
+
+def test_a_budget_says_what_it_chose(run, houses):
+    report = run(f"fit {HOUSES} --budget 2 --max-epochs 20 --early-stopping false").out
+    assert re.search(r"1 network on the data .*--budget 2: subsamples of \d+%", report)
+    assert "Held-out error on 24 rows" in report
+    assert run("predict model houses.csv").table().notna().all(axis=None)
+
+
+def test_too_many_inputs_are_refused_as_a_fault_of_the_table(fit, fits):
+    columns = {f"c{n}": [f"k{row // 2}" for row in range(512)] for n in range(80)}
+    pd.DataFrame(columns | {"y": np.arange(512) / 2}).to_csv("wide.csv", index=False)
+    result = fit("wide.csv --target y --out model", 1)
+    assert "wide.csv: the columns make 20,480 network inputs" in result.err and not fits
 
 
 def test_a_european_export_gives_the_same_model(fit, run, houses):
@@ -122,7 +172,7 @@ def test_a_model_is_replaced_only_when_asked_and_nothing_else_ever(fit, houses):
     assert Path("model/table.json").read_text() == before
     Path("model/notes.txt").unlink()
     fit(f"{HOUSES} --ignore zone --overwrite")
-    assert "zone" not in Path("model/table.json").read_text()
+    assert [column.name for column in load_schema("model").features] == ["area"]
 
 
 @pytest.mark.parametrize(
@@ -135,6 +185,7 @@ def test_a_model_is_replaced_only_when_asked_and_nothing_else_ever(fit, houses):
         ("houses.csv --target price --out houses.csv/model", "no folder can be made"),
         ("houses.csv --target price --out . --overwrite", "is the current folder"),
         ("houses.csv --target zone --out model --calibration-fraction 0.2", "is for regression"),
+        (f"{HOUSES} --target-transform log", "needs values above 0, and 'price' has"),
         (f"{HOUSES} --resampling stratified", "needs --stratify COLUMN"),
         (f"{HOUSES} --block-length 500", "must be below the 120 rows"),
         (f"{HOUSES} --plot plot.doc", "--plot must end in .png, .svg, .pdf"),

@@ -120,7 +120,7 @@ def test_mistakes_give_a_message_and_no_output(run, model, houses, line, message
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "saved in format 2 by a later release"),
+        ({"version": 99}, "saved in format 99 by a later release"),
         ({"features": [{"name": "area"}]}, "table.json is damaged"),
         ({"format": "other"}, "table.json is damaged"),
     ],
@@ -135,7 +135,7 @@ def test_a_damaged_or_later_folder_is_refused(run, model, houses, change, messag
 @pytest.mark.parametrize("kind", ["regression", "classification"])
 def test_folders_of_format_1_still_give_their_predictions(run, kind):
     """Never save these again: they stand for the folders that users have."""
-    extra = "--observation-range 0.8" if kind == "regression" else ""
+    extra = "--observation-range 0.8" if kind == "regression" else "--probability-scale logit"
     result = run(f"predict {SAVED}/{kind}-1 {SAVED}/new.csv --keep id {extra}").table()
     expected = pd.read_csv(SAVED / f"{kind}-1.csv", dtype={"id": str})
     pd.testing.assert_frame_equal(result, expected, rtol=1e-6)

@@ -9,14 +9,24 @@ from cheap_ensemble.tabular import CheapEnsembleClassifier
 pytestmark = pytest.mark.filterwarnings("ignore::cheap_ensemble.head.IntervalWarning")
 
 
-def test_intervals_are_formed_on_the_logit_of_the_mean_probability(houses, quick):
+@pytest.mark.parametrize(
+    ("options", "there", "back"),
+    [
+        ({}, lambda p: np.arcsinh(logit(p) / 2), lambda x: expit(2 * np.sinh(x))),
+        ({"probability_scale": "logit"}, logit, expit),
+    ],
+)
+def test_intervals_are_formed_on_a_scale_of_the_mean_probability(
+    houses, quick, options, there, back
+):
     frame, price = houses
-    model = CheapEnsembleClassifier(**quick).fit(frame, pd.qcut(price, 3, ["low", "mid", "high"]))
+    model = CheapEnsembleClassifier(**quick, **options)
+    model.fit(frame, pd.qcut(price, 3, ["low", "mid", "high"]))
     assert list(model.classes_) == ["high", "low", "mid"]
-    point = logit(model.predict_proba(frame))
-    means = logit(softmax(model.predict_ensemble(frame).resamples.numpy(), axis=-1).mean(1))
+    point = there(model.predict_proba(frame))
+    means = there(softmax(model.predict_ensemble(frame).resamples.numpy(), axis=-1).mean(1))
     half = t.ppf(0.975, 3) * np.sqrt(((means - point) ** 2).mean(0))
-    expected = expit([point - half, point + half])
+    expected = back(np.array([point - half, point + half]))
     np.testing.assert_allclose(model.predict_interval(frame), expected, atol=1e-7)
 
 
@@ -33,7 +43,7 @@ def test_a_class_of_one_row_stays_with_the_pilots_and_gets_valid_bounds(houses, 
     frame, price = houses
     labels = np.where(np.arange(160) < 6, np.arange(160) + 2, price > 22)
     model = CheapEnsembleClassifier(**quick | {"early_stopping": True}).fit(frame, labels)
-    assert [len(set(data[1])) for data, *_ in fits] == [8] * 4
+    assert [len(np.unique(data[1])) for data, *_ in fits] == [8] * 4
     (low, high), point = model.predict_interval(frame), model.predict_proba(frame)
     assert ((low >= 0) & (low <= point) & (point <= high) & (high <= 1)).all()
 

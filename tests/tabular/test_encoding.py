@@ -11,15 +11,18 @@ from scipy import sparse
 
 from cheap_ensemble.tabular import CheapEnsembleRegressor, UnseenCategoryWarning
 from cheap_ensemble.tabular._encoding import Encoder
-from cheap_ensemble.tabular._inputs import as_frame
+from cheap_ensemble.tabular._frames import as_frame
+from cheap_ensemble.tabular._preparation import Preparation
 from cheap_ensemble.tabular._units import Units
 
 NAN = np.nan
 
 
 def encode(training, new=None):
-    encoder = Encoder.learn(as_frame(training))
-    inputs = encoder.encode(as_frame(training if new is None else new)).inputs(slice(None), float)
+    preparation, plain = Preparation.learn(as_frame(training))
+    encoder = Encoder.learn(plain)
+    plain = plain if new is None else preparation.apply(as_frame(new))
+    inputs = encoder.encode(plain).inputs(slice(None), float)
     assert inputs.shape[1] == encoder.width
     return inputs
 
@@ -78,7 +81,7 @@ def test_a_missing_category_seen_in_training_is_one_of_its_own():
 
 def test_rare_categories_share_an_input():
     labels = [f"id{n}" for n in range(300)] + ["id299"]
-    found = encode(column(labels))
+    found = encode(column(pd.Categorical(labels)))
     assert found.sum(0).tolist() == [2] + [1] * 255 + [44]
 
 
@@ -102,6 +105,7 @@ def test_numbers_with_a_mistyped_cell_are_no_silent_category():
         encode(column([*map(str, range(30)), "1O"]))
 
 
+@pytest.mark.filterwarnings("ignore::cheap_ensemble.tabular.ExtrapolationWarning")
 @pytest.mark.parametrize(
     ("values", "message"),
     [
@@ -120,8 +124,11 @@ def test_bad_values_are_located(values, message):
     ("X", "message"),
     [
         (sparse.csr_array((10**6, 10**6)), "1,000,000 columns, and the limit is 10,000"),
-        (column([f"id{n}" for n in range(10_001)]), "10,001 categories, and the limit is 10,000"),
-        (np.tile([[f"id{n}"] for n in range(256)], 80), "20,480 network inputs"),
+        (
+            column([f"id{n}" for n in range(10_001)] * 2),
+            "10,001 categories, and the limit is 10,000",
+        ),
+        (np.tile([[f"id{n}"] for n in range(256)], (2, 80)), "20,480 network inputs"),
     ],
 )
 def test_limits(X, message):

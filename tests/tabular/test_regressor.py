@@ -5,10 +5,11 @@ import pandas as pd
 import pytest
 import torch
 from scipy.stats import t
+from sklearn.base import clone
 
 from cheap_ensemble.plan import MemberCounts
 from cheap_ensemble.stats import Bootstrap, ByGroup, CircularBlocks, Subsample
-from cheap_ensemble.tabular import CheapEnsembleRegressor
+from cheap_ensemble.tabular import CheapEnsembleRegressor, ColumnWarning, ExtrapolationWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::cheap_ensemble.head.IntervalWarning")
 
@@ -61,6 +62,67 @@ def test_several_targets_keep_their_own_units(houses, quick):
     for low, high in (model.predict_interval(frame), model.predict_observation_range(frame)):
         assert ((low < point) & (point < high))[:, :2].all()
         assert (low[:, 2] == 7).all() and (high[:, 2] == 7).all()
+
+
+def test_a_constant_target_is_named_and_no_network_is_blamed(houses, quick, recwarn):
+    model = CheapEnsembleRegressor(**quick).fit(houses[0], np.full(160, 7.0))
+    assert (np.array(model.predict_interval(houses[0])) == 7).all()
+    assert [str(w.message)[:19] for w in recwarn] == ["y is 7 in every row"]
+
+
+def test_a_log_target_gives_the_exponential_of_the_model_of_its_logarithm(houses, quick):
+    frame, logs = houses[0], houses[1] / 3
+    quick |= {"calibration_fraction": 0.2}
+    plain = CheapEnsembleRegressor(**quick).fit(frame, logs)
+    model = CheapEnsembleRegressor(**quick, target_transform="log").fit(frame, np.exp(logs))
+    for method in ("predict", "predict_interval", "predict_observation_range"):
+        found, expected = (getattr(each, method)(frame) for each in (model, plain))
+        np.testing.assert_allclose(found, np.exp(expected), rtol=1e-5)
+    prediction, point = model.predict_ensemble(frame), model.predict(frame)
+    np.testing.assert_allclose(prediction[:5].to_frame()["prediction"], point[:5])
+    assert float(prediction.apply(torch.sum).point) == pytest.approx(point.sum())
+    assert prediction[:1].region().contains(point[:1])
+    with pytest.raises(ValueError, match="needs y above 0, got 0 in row 3"):
+        model.fit(frame, np.where(np.arange(160) == 3, 0, logs))
+    with pytest.raises(ValueError, match="needs y above 0, got -1"):
+        model.calibrate(frame, np.full(160, -1))
+    with pytest.warns(ColumnWarning, match='skewed.*target_transform="log"'):
+        plain.fit(frame, np.exp(logs))
+
+
+def test_a_budget_chooses_counts_that_cost_it_and_subsamples_whole_groups(houses, quick, fits):
+    settings = {key: quick[key] for key in quick if not key.startswith("n_")}
+    model = clone(CheapEnsembleRegressor(**settings, budget=4))
+    model.fit(*houses, groups=np.arange(160) // 2)
+    ensemble = fits[-1][-1]
+    share = ensemble.scale**2 / (1 + ensemble.scale**2)
+    assert 3 < len(ensemble.original) + share * sum(map(len, ensemble.resamples)) <= 4.1
+    assert "by_group" in str(ensemble._record.settings) and "budget=4" in model.budget_choice_
+    assert model.get_params()["n_members"] == 5
+    with pytest.raises(ValueError, match="budget=4 .* n_members=3"):
+        model.set_params(n_members=3).fit(*houses)
+
+
+@pytest.mark.parametrize("with_kernel", [True, False])
+def test_a_row_gets_the_same_digits_alone_and_among_many(houses, quick, monkeypatch, with_kernel):
+    if not with_kernel:
+        monkeypatch.setattr("cheap_ensemble.tabular._forward.perceptron_outputs", lambda *_: None)
+    model = CheapEnsembleRegressor(**quick | {"hidden_layer_sizes": (64, 64)}).fit(*houses)
+    many = model.predict(pd.concat([houses[0]] * 15)).reshape(15, 160)
+    assert (many == many[0]).all() and model.predict(houses[0][7:8]) == many[0, 7]
+
+
+def test_single_precision_agrees_with_double_and_falls_back_to_it_on_overflow(houses, quick):
+    model = CheapEnsembleRegressor(**quick).fit(*houses)
+    for member in model._ensemble.original:
+        member.target_scale.mul_(1e12)
+    frame = houses[0][:20].assign(area=[1e29, *houses[0].area[1:20]])
+    with pytest.warns(ExtrapolationWarning):
+        single = model.predict(frame)
+        model._ensemble.double()
+        double = model.predict(frame)
+    assert abs(single[0]) > 1e39
+    np.testing.assert_allclose(single, double, rtol=1e-6, atol=1e-6 * double[1:].std())
 
 
 def test_a_seed_decides_the_model_and_global_generators_are_left_alone(houses, quick):
@@ -147,7 +209,7 @@ def test_held_out_rows_are_apart_and_respect_groups_and_time(quick, fits, scheme
         ("n_resamples", 1.5),
         ("members_per_resample", -1),
         ("resampling", "blocks"),
-        ("resampling", Subsample(0.2)),
+        ("resampling", Subsample(0.05)),
         ("hidden_layer_sizes", (8, 0)),
         ("learning_rate", float("nan")),
         ("weight_decay", -1),
@@ -159,6 +221,8 @@ def test_held_out_rows_are_apart_and_respect_groups_and_time(quick, fits, scheme
         ("calibration_fraction", 1),
         ("calibration_fraction", 0.999),
         ("random_state", -1),
+        ("budget", 1.5),
+        ("target_transform", "sqrt"),
     ],
 )
 def test_a_bad_parameter_is_named_before_any_training(houses, fits, name, value):

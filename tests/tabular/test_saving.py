@@ -15,7 +15,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::cheap_ensemble.head.IntervalWar
 VERSION_1 = Path(__file__).parent / "saved_version_1"
 
 
-@pytest.mark.parametrize("scheme", [None, Subsample(0.7), CircularBlocks(5)])
+@pytest.mark.parametrize(
+    "scheme", [None, Subsample(0.7), CircularBlocks(5), Subsample(0.5, of=CircularBlocks(5))]
+)
 def test_a_loaded_regressor_is_the_same(houses, quick, tmp_path, scheme):
     frame, price = houses
     quick |= {"resampling": scheme, "calibration_fraction": 0.2, "n_members": np.int64(2)}
@@ -56,11 +58,16 @@ def test_a_loaded_model_does_not_refit_without_its_groups(houses, quick, tmp_pat
 
 
 @pytest.mark.parametrize("kind", [CheapEnsembleRegressor, CheapEnsembleClassifier])
-def test_folders_of_version_1_still_open(kind):
+def test_folders_of_version_1_still_open(kind, tmp_path):
     name = kind.__name__.removeprefix("CheapEnsemble").lower()
     recorded = json.loads((VERSION_1 / "answers.json").read_text())
-    found = kind.load(VERSION_1 / name).predict_interval(pd.DataFrame(recorded["rows"]))
-    np.testing.assert_allclose(found, recorded[name], rtol=1e-9)
+    model = kind.load(VERSION_1 / name)
+    if name == "classifier":
+        model.set_params(probability_scale="logit")
+    model.save(tmp_path)
+    for each in (model, kind.load(tmp_path)):
+        found = each.predict_interval(pd.DataFrame(recorded["rows"]))
+        np.testing.assert_allclose(found, recorded[name], rtol=1e-9)
 
 
 def test_other_folders_are_refused_with_the_reason(tmp_path, monkeypatch):

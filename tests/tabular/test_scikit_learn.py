@@ -7,7 +7,7 @@ import sklearn
 from sklearn.compose import make_column_transformer
 from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import OneHotEncoder
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.utils import estimator_checks
 
 from cheap_ensemble.stats import ByGroup
@@ -17,9 +17,14 @@ SMALL = [
     kind(1, 1, max_epochs=8, early_stopping=False, hidden_layer_sizes=(16,), learning_rate=0.05)
     for kind in (CheapEnsembleRegressor, CheapEnsembleClassifier)
 ]
+# As for scikit-learn's own forests: the batches and the resamples are drawn row by row.
+NOT_REPEATS = {
+    f"check_sample_weight_equivalence_on_{kind}_data": "a weight of 2 is not two rows"
+    for kind in ("dense", "sparse")
+}
 
 
-@estimator_checks.parametrize_with_checks(SMALL)
+@estimator_checks.parametrize_with_checks(SMALL, expected_failed_checks=lambda _: NOT_REPEATS)
 def test_estimator_checks(estimator, check):
     check(estimator)
 
@@ -31,7 +36,25 @@ def test_column_names_are_checked(estimator):
 
 def test_both_estimators_have_the_same_defaults():
     regressor = CheapEnsembleRegressor().get_params()
-    assert regressor == CheapEnsembleClassifier().get_params() | {"calibration_fraction": None}
+    own = {"calibration_fraction": None, "target_transform": None}
+    assert (
+        regressor | {"probability_scale": "asinh"} == CheapEnsembleClassifier().get_params() | own
+    )
+
+
+@pytest.mark.parametrize(
+    ("kind", "method"),
+    [(CheapEnsembleRegressor, "predict"), (CheapEnsembleClassifier, "predict_proba")],
+)
+@pytest.mark.parametrize("routing", [False, True])
+def test_a_pipeline_gives_intervals(houses, quick, kind, method, routing):
+    X, y = houses[0][["area"]], (houses[1] > 22).astype(int)
+    with sklearn.config_context(enable_metadata_routing=routing):
+        pipeline = make_pipeline(StandardScaler(), kind(**quick)).fit(X, y)
+        point, bounds = getattr(pipeline, method)(X, return_interval=True, confidence_level=0.8)
+    np.testing.assert_allclose(point, getattr(pipeline, method)(X))
+    expected = pipeline[-1].predict_interval(pipeline[0].transform(X), confidence_level=0.8)
+    np.testing.assert_array_equal(bounds, expected)
 
 
 def test_grid_search_over_a_pipeline_with_sparse_output(houses, quick):

@@ -9,13 +9,21 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from cheap_ensemble.cli._table.date_columns import DateReader, as_moments
+from cheap_ensemble.cli._table.header import Expected
 from cheap_ensemble.cli._table.labels import apply_labels
-from cheap_ensemble.cli._table.names import counted, find_columns, listing, quote
-from cheap_ensemble.cli._table.number_columns import NumberReader, read_cells
-from cheap_ensemble.cli._table.numbers import Values
-from cheap_ensemble.cli._table.schema import CategoryColumn, Column, NumberColumn, Schema
+from cheap_ensemble.cli._table.names import counted, find_columns, fold_name, listing, quote
+from cheap_ensemble.cli._table.number_columns import NumberReader
+from cheap_ensemble.cli._table.schema import (
+    CategoryColumn,
+    Column,
+    DateColumn,
+    NumberColumn,
+    Schema,
+)
 from cheap_ensemble.cli._table.source import Format, open_table
 from cheap_ensemble.cli._table.table import Chunk, Table
+from cheap_ensemble.tabular import reading
 
 _MOST_EXAMPLES = 3
 _FARTHEST = 1e20  # training ranges; the networks overflow not far beyond
@@ -38,9 +46,11 @@ class NewRows:
         keep: Sequence[str],
         note: Callable[[str], None],
     ) -> None:
-        names = [column.name for column in schema.features]
+        self._order = [column.name for column in schema.features]
+        found = _without_absent_dates(schema.features, table.header, note)
+        names = [column.name for column in found]
         places = find_columns(names, table.header, "that the model was fitted on")
-        self._columns: dict[int, Column] = dict(zip(places, schema.features, strict=True))
+        self._columns: dict[int, Column] = dict(zip(places, found, strict=True))
         if len(self._columns) < len(names):
             twins = [name for name, p in zip(names, places, strict=True) if places.count(p) > 1]
             raise ValueError(f"the model needs each of the columns {listing(twins)}")
@@ -49,6 +59,11 @@ class NewRows:
         self._numbers = {p: c for p, c in self._columns.items() if isinstance(c, NumberColumn)}
         units = {place: column.unit for place, column in self._numbers.items()}
         self._reader = NumberReader(table, stated, note, units, self._numbers, schema.separator)
+        self._dates = {
+            place: DateReader(table, place, stated, column.style)
+            for place, column in self._columns.items()
+            if isinstance(column, DateColumn)
+        }
         self._table, self._missing, self._note = table, stated.missing, note
         self._n_absent: Counter[str] = Counter()
         self._n_far: Counter[str] = Counter()
@@ -68,12 +83,14 @@ class NewRows:
                 f"training, such as {listing(self._unseen[name])}; read as an average "
                 "category, which the intervals do not allow for"
             )
-        for column in self._numbers.values():
-            if count := self._n_far[column.name]:
+        for reader in self._dates.values():
+            reader.report(self._note)
+        for column in self._columns.values():
+            if not isinstance(column, CategoryColumn) and (count := self._n_far[column.name]):
                 self._note(
                     f"column {quote(column.name)}: {counted(count, 'row')} far outside the "
-                    f"training range of {column.low:.7g} to {column.high:.7g}; the intervals do "
-                    "not allow for the bias of extrapolating"
+                    f"training range of {_range_of(column)}; the intervals do not allow for the "
+                    "bias of extrapolating"
                 )
         if absent := +self._n_absent:
             self._note(f"{counted(absent.total(), 'missing cell')}, in {listing(absent)}")
@@ -84,13 +101,19 @@ class NewRows:
             )
 
     def _features(self, chunk: Chunk) -> pd.DataFrame:
-        cells = {place: read_cells(chunk.cells[place], self._missing) for place in self._numbers}
+        cells = {
+            place: reading.read_cells(chunk.cells[place], self._missing) for place in self._numbers
+        }
         numbers = self._reader.read(chunk, cells)
         features = {}
         for place, column in self._columns.items():
             if isinstance(column, NumberColumn):
                 values = numbers[place]
                 self._count_far(chunk, place, column, values)
+            elif isinstance(column, DateColumn):
+                seconds = self._dates[place].read(chunk)
+                self._count_far(chunk, place, column, seconds)
+                values = as_moments(seconds)
             else:
                 values, unseen = apply_labels(chunk.cells[place], column, self._missing)
                 if unseen:
@@ -102,19 +125,41 @@ class NewRows:
         if (empty := frame.isna().to_numpy().all(axis=1)).any():
             self._first_empty = self._first_empty or self._table.locate_row(chunk, empty.argmax())
             self._n_empty += int(empty.sum())
-        return frame
+        return frame.reindex(columns=self._order)
 
-    def _count_far(self, chunk: Chunk, place: int, column: NumberColumn, values: Values) -> None:
+    def _count_far(
+        self, chunk: Chunk, place: int, column: NumberColumn | DateColumn, values: reading.Values
+    ) -> None:
         width = column.high - column.low
         outside = np.maximum(column.low - values, values - column.high)
         if width and (absurd := outside > _FARTHEST * width).any():
             first = int(absurd.argmax())
             raise ValueError(
                 f"{self._table.locate(chunk, first, place)}: {values[first]:g} is too far from the "
-                f"training range of {column.low:.7g} to {column.high:.7g}: correct it, or name it "
-                "with --missing"
+                f"training range of {_range_of(column)}: correct it, or name it with --missing"
             )
-        self._n_far[column.name] += int(np.count_nonzero(outside > width / 2))
+        self._n_far[column.name] += int(reading.far_outside(values, column.low, column.high).sum())
+
+
+def _range_of(column: NumberColumn | DateColumn) -> str:
+    if isinstance(column, DateColumn):
+        return f"{reading.date_text(column.low)} to {reading.date_text(column.high)}"
+    return f"{column.low:.7g} to {column.high:.7g}"
+
+
+def _without_absent_dates(
+    features: list[Column], header: list[str], note: Callable[[str], None]
+) -> list[Column]:
+    """New rows often have no date yet. Any other column that the model needs must be there."""
+    present = set(map(fold_name, header))
+    absent = [c for c in features if isinstance(c, DateColumn) and fold_name(c.name) not in present]
+    if len(absent) in (0, len(features)):
+        return features
+    note(
+        f"the table lacks the dates {listing(column.name for column in absent)}, which were read "
+        "as missing: add them, or fit again with --ignore for them"
+    )
+    return [column for column in features if column not in absent]
 
 
 @contextmanager
@@ -123,7 +168,9 @@ def open_new_rows(
 ) -> Iterator[NewRows]:
     """Open a table and match its columns to the schema's features, by name."""
     stated = replace(stated, missing=(*schema.missing, *stated.missing))
-    expected = [*(column.name for column in schema.features), *keep]
+    if stated.header is None and not schema.has_header:
+        stated = replace(stated, header=False)
+    names = [*(column.name for column in schema.features), *keep]
     known = {v for c in schema.features if isinstance(c, CategoryColumn) for v in c.levels}
-    with open_table(path, stated, expected, note, known) as table:
+    with open_table(path, stated, Expected(names, known, schema.names_by_place), note) as table:
         yield NewRows(table, schema, stated, keep, note)

@@ -7,25 +7,14 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from cheap_ensemble.cli._table.names import fold, tidy
-from cheap_ensemble.cli._table.numbers import Flags, flags
 from cheap_ensemble.cli._table.schema import CategoryColumn
+from cheap_ensemble.tabular import reading
 
-_MISSING = [
-    *("", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "#n/a n/a", "<na>", "#nv", "n/d", "nan"),
-    *("-nan", "nat", "null", "(null)", "<null>", "\\n", "none", "nil", "missing", "(blank)"),
-    *("?", ".", "..", "-", "--", "---", "–", "—"),
-]
 _TRUTH_WORDS = {"true", "false", "yes", "no"}
 _WHOLE_WITH_MARK = re.compile(r"(-?[0-9]+)[.,]00?")
 _CODE = re.compile(r"(-?)0*([0-9]+)(?:[.,]([0-9]*?)0*)?")
-
-
-def missing_cells(cells: pa.Array, also: Collection[str]) -> Flags:
-    spellings = pa.array([*_MISSING, *(spelling.strip().lower() for spelling in also)])
-    return flags(pc.is_in(pc.utf8_lower(cells), spellings))
 
 
 def learn_labels(cells: pa.Array, also: Collection[str], is_target: bool) -> pd.Categorical:
@@ -36,7 +25,7 @@ def learn_labels(cells: pa.Array, also: Collection[str], is_target: bool) -> pd.
     real = {"Na"} | ({"-"} if "+" in texts else set())
     real |= {"None", "none", "NONE"} if is_target else set()
     real -= set(also)
-    absent = missing_cells(encoded.dictionary, also)
+    absent = reading.missing_cells(encoded.dictionary, also)
     usual: dict[str, str] = {}
     labels: list[str | None] = [None] * len(texts)
     for code in np.argsort(-np.bincount(codes), kind="stable"):
@@ -64,7 +53,7 @@ def apply_labels(
         alike[_loosely(level)] = None if _loosely(level) in alike else level
     labels: list[str | None] = []
     unseen: Counter[str] = Counter()
-    texts, absent = encoded.dictionary.to_pylist(), missing_cells(encoded.dictionary, also)
+    texts, absent = encoded.dictionary.to_pylist(), reading.missing_cells(encoded.dictionary, also)
     for text, is_absent, count in zip(map(tidy, texts), absent, np.bincount(codes), strict=True):
         label = text if text in known else None if is_absent else alike.get(_loosely(text)) or text
         if label is not None and label not in known:

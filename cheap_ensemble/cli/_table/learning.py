@@ -2,23 +2,27 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from cheap_ensemble.cli._table import kinds
+from cheap_ensemble.cli._table.date_columns import ASK_FOR_ORDER, DateReader, as_moments
+from cheap_ensemble.cli._table.header import Expected
 from cheap_ensemble.cli._table.labels import learn_labels
 from cheap_ensemble.cli._table.names import counted, listing, quote
-from cheap_ensemble.cli._table.number_columns import NumberReader, read_cells
-from cheap_ensemble.cli._table.numbers import Flags, Readings, Values
+from cheap_ensemble.cli._table.number_columns import NumberReader
 from cheap_ensemble.cli._table.roles import Places, Roles, training_rows
-from cheap_ensemble.cli._table.schema import CategoryColumn, Column, NumberColumn, Schema
+from cheap_ensemble.cli._table.schema import (
+    CategoryColumn,
+    Column,
+    DateColumn,
+    NumberColumn,
+    Schema,
+)
 from cheap_ensemble.cli._table.source import Format, open_table
 from cheap_ensemble.cli._table.table import Chunk, Table, join_chunks
-from cheap_ensemble.tabular import MAX_CATEGORIES, MAX_CLASSES, MAX_COLUMNS
+from cheap_ensemble.tabular import MAX_CATEGORIES, MAX_CLASSES, MAX_COLUMNS, reading
 
-_Kind = Literal["numbers", "dates", "labels", "codes", "0 and 1"]
 _REMARKS = {
     "labels": "",
     "codes": "codes with leading zeros (--numeric reads them as numbers)",
@@ -46,10 +50,10 @@ class TrainingTable:
 def read_training_table(
     path: str, stated: Format, roles: Roles, note: Callable[[str], None]
 ) -> TrainingTable:
-    with open_table(path, stated, roles.names(), note) as table:
+    with open_table(path, stated, Expected(roles.names()), note) as table:
         places = roles.find(table.header)
         unread = places.ignore | {
-            place for place, name in enumerate(table.header) if kinds.is_saved_index(name)
+            place for place, name in enumerate(table.header) if reading.is_saved_index(name)
         }
         used = [p for p in range(len(table.header)) if p not in unread or p in places.required()]
         if (width := len(used) - len(places.targets)) > MAX_COLUMNS:
@@ -71,7 +75,7 @@ class _ColumnReader:
     task: str
     stated: Format
     note: Callable[[str], None]
-    _columns: dict[int, tuple[Column, Values | pd.Categorical]] = field(default_factory=dict)
+    _columns: dict[int, tuple[Column, np.ndarray | pd.Categorical]] = field(default_factory=dict)
     _report: dict[int, tuple[str, str]] = field(default_factory=dict)
 
     def learn(self) -> TrainingTable:
@@ -80,18 +84,20 @@ class _ColumnReader:
             if reason := self._reason_to_skip(place):
                 self._leave_out(place, reason)
                 continue
-            cells = read_cells(self.rows.cells[place], self.stated.missing)
+            cells = reading.read_cells(self.rows.cells[place], self.stated.missing)
             kind = self._kind(place, *cells)
             if kind == "numbers":
                 numbers[place] = cells  # read together below, since they share a decimal mark
             elif kind == "dates":
-                self._leave_out(place, "dates: derive numbers such as month or age from them")
+                self._add_dates(place)
             else:
                 self._add_labels(place, _REMARKS[kind])
-        units = {place: kinds.common_unit(readings) for place, (readings, _) in numbers.items()}
+        units = {place: reading.common_unit(readings) for place, (readings, _) in numbers.items()}
         reader = NumberReader(self.table, self.stated, self.note, units)
         for place, values in reader.read(self.rows, numbers).items():
             self._add_numbers(place, values, reader.mark(place), units[place])
+
+        self._note_missing_codes()
 
         targets = [self._columns.pop(place) for place in self.places.targets]
         features = [self._columns[place] for place in sorted(self._columns)]
@@ -107,6 +113,8 @@ class _ColumnReader:
             [column for column, _ in targets],
             self.table.separator,
             list(self.stated.missing),
+            self.table.header,
+            self.table.has_header,
         )
         frames = [pd.DataFrame({c.name: v for c, v in part}) for part in (features, targets)]
         return TrainingTable(schema, frames[0], frames[1], self._row_labels(), report)
@@ -120,17 +128,18 @@ class _ColumnReader:
             return "a saved index" if self.table.header[place] or place == 0 else "has no name"
         return None
 
-    def _kind(self, place: int, readings: Readings, present: Flags) -> _Kind:
+    def _kind(self, place: int, readings: reading.Readings, present: reading.Flags) -> str:
         cells, is_target = self.rows.cells[place], place in self.places.targets
         task = self.task if is_target else None
         if place in self.places.categorical or task == "classification" or not present.any():
             return "labels"
         if place in self.places.numeric or task == "regression":
             return "numbers"
-        if not kinds.holds_numbers(cells, readings, present):
-            return "dates" if not is_target and kinds.holds_dates(cells, present) else "labels"
-        if kinds.holds_codes(cells, present):
-            return "codes"
+        kind = reading.kind_of(cells, readings, present)
+        if kind == "dates" and is_target:
+            kind = "numbers" if readings.readable[present].all() else "labels"
+        if kind != "numbers":
+            return kind
         is_zero_or_one = np.isin(np.fmin(*readings.values.values()), (0, 1)) & ~readings.ambiguous
         return "0 and 1" if self.places.targets == [place] and is_zero_or_one.all() else "numbers"
 
@@ -141,7 +150,7 @@ class _ColumnReader:
         name, is_target = self.table.header[place], place in self.places.targets
         labels = learn_labels(self.rows.cells[place], self.stated.missing, is_target)
         levels, n_missing = list(labels.categories), int(labels.isna().sum())
-        is_unique = kinds.looks_like_names(len(levels), len(labels) - n_missing, len(labels))
+        is_unique = reading.looks_like_names(len(levels), len(labels) - n_missing, len(labels))
         if is_target:
             self._check_classes(name, levels, is_unique)
         elif not levels:
@@ -163,6 +172,40 @@ class _ColumnReader:
         self._columns[place] = (CategoryColumn(name, levels), labels)
         return None
 
+    def _add_dates(self, place: int) -> None:
+        name = self.table.header[place]
+        reader = DateReader(self.table, place, self.stated, reading.DateStyle())
+        seconds = reader.read(self.rows)
+        if reader.unclear:
+            reason = f"{quote(reader.unclear)} can be read in more than one order: {ASK_FOR_ORDER}"
+            self.note(f"column {quote(name)} was left out, since {reason}")
+            return self._leave_out(place, f"dates: {reason}")
+        reader.report(self.note)
+        seen = seconds[~np.isnan(seconds)]
+        if not len(seen):
+            return self._leave_out(
+                place, f"dates that do not fit --date-order {reader.style.order}"
+            )
+        low, high = float(seen.min()), float(seen.max())
+        if low == high and len(seen) == len(seconds):
+            return self._leave_out(place, f"always {reading.date_text(low)}")
+        details = [
+            f"{reading.date_text(low)} to {reading.date_text(high)}",
+            ", ".join(["trend", *reading.cycles_in(seconds)]),
+            _missing(len(seconds) - len(seen)),
+        ]
+        self._report[place] = ("dates", "; ".join(filter(None, details)))
+        self._columns[place] = (DateColumn(name, reader.style, low, high), as_moments(seconds))
+        return None
+
+    def _note_missing_codes(self) -> None:
+        numbers = {c.name: v for c, v in self._columns.values() if isinstance(c, NumberColumn)}
+        for code, names in reading.missing_codes(numbers).items():
+            self.note(
+                f"{code:.15g} in {listing(names)} is far from the other values, and was read as a "
+                f"number: if it is a code for a missing value, pass --missing={code:.15g}"
+            )
+
     def _check_classes(self, name: str, levels: list[str], is_unique: bool) -> None:
         if len(self.places.targets) > 1:
             raise ValueError(
@@ -181,7 +224,7 @@ class _ColumnReader:
                 f"{MAX_CLASSES:,}: merge the rare ones"
             )
 
-    def _add_numbers(self, place: int, values: Values, mark: str | None, unit: str) -> None:
+    def _add_numbers(self, place: int, values: reading.Values, mark: str | None, unit: str) -> None:
         name, is_target = self.table.header[place], place in self.places.targets
         seen = values[~np.isnan(values)]
         if not len(seen):
@@ -199,9 +242,9 @@ class _ColumnReader:
         elif low == high and len(seen) == len(values):
             return self._leave_out(place, f"always {low:g}")
         elif place not in self.places.numeric:
-            if kinds.is_named_like_an_id(name) and kinds.all_different_integers(seen):
+            if reading.is_identifier(name, seen):
                 return self._leave_out(place, f"ID-like: {len(seen):,} different whole numbers")
-            if kinds.is_named_like_an_id(name) or kinds.looks_like_serial_numbers(seen):
+            if reading.is_named_like_an_id(name) or reading.looks_like_serial_numbers(seen):
                 details.append("ID-like: if it measures nothing, pass --ignore")
         read_as = "target, numbers" if is_target else "numbers"
         self._report[place] = (read_as, "; ".join(filter(None, details)))

@@ -20,6 +20,11 @@ def fold(text: str) -> str:
     return tidy(text).casefold().replace("_", " ")
 
 
+def fold_name(name: str) -> str:
+    """Also without the # that NumPy puts before a header."""
+    return fold(name).lstrip("# ") or fold(name)
+
+
 def quote(text: str) -> str:
     """Users' text for a message: short, and with control characters spelled out."""
     return repr(text if len(text) <= _LONGEST_QUOTE else text[: _LONGEST_QUOTE - 3] + "...")
@@ -40,12 +45,12 @@ def find_columns(wanted: Sequence[str], header: Sequence[str], purpose: str) -> 
     places_by_fold: dict[str, list[int]] = {}
     for place, name in enumerate(header):
         if name:
-            places_by_fold.setdefault(fold(name), []).append(place)
+            places_by_fold.setdefault(fold_name(name), []).append(place)
     wanted = [tidy(name) for name in wanted]
     taken = set(wanted)
     found, absent = [], []
     for name in wanted:
-        alike = places_by_fold.get(fold(name), [])
+        alike = places_by_fold.get(fold_name(name), [])
         places = [place for place in alike if header[place] == name]
         places = places or [place for place in alike if header[place] not in taken]
         if len(places) > 1:

@@ -4,32 +4,15 @@ from collections import Counter
 from collections.abc import Callable
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
-from cheap_ensemble.cli._table.labels import missing_cells
 from cheap_ensemble.cli._table.names import counted, quote
-from cheap_ensemble.cli._table.numbers import MARK_NAMES, Flags, Readings, Values, read_numbers
 from cheap_ensemble.cli._table.schema import NumberColumn
 from cheap_ensemble.cli._table.source import Format
 from cheap_ensemble.cli._table.table import Chunk, Table
+from cheap_ensemble.tabular import reading
 
 _MOST_FAULTS = 10
 _ASK_FOR_MARK = "pass --decimal . or --decimal ,"
-
-
-def read_cells(cells: pa.Array, missing: tuple[str, ...]) -> tuple[Readings, Flags]:
-    """The cells' readings, and which cells are not missing."""
-    absent = missing_cells(cells, missing)
-    readings = read_numbers(pc.if_else(absent, "", cells))
-    if missing:
-        # --missing=-999 also covers -999.0.
-        markers = read_numbers(pa.array(missing))
-        for mark in MARK_NAMES:
-            absent |= np.isin(readings.values[mark], markers.values[mark]) & ~readings.ambiguous
-        for values in readings.values.values():
-            values[absent] = np.nan
-    return readings, ~absent
 
 
 class NumberReader:
@@ -63,7 +46,9 @@ class NumberReader:
         """The column's decimal mark, if anything so far has shown it."""
         return self._marks.get(place) or self._file_mark()
 
-    def read(self, chunk: Chunk, cells: dict[int, tuple[Readings, Flags]]) -> dict[int, Values]:
+    def read(
+        self, chunk: Chunk, cells: dict[int, tuple[reading.Readings, reading.Flags]]
+    ) -> dict[int, reading.Values]:
         """The values at each place. One error lists the first fault of every column."""
         for place, (readings, _) in cells.items():
             votes = readings.votes()
@@ -81,20 +66,19 @@ class NumberReader:
             raise ValueError("\n  ".join(faults))
         return values
 
-    def _column(self, chunk: Chunk, place: int, readings: Readings, present: Flags) -> Values:
+    def _column(
+        self, chunk: Chunk, place: int, readings: reading.Readings, present: reading.Flags
+    ) -> reading.Values:
         if place not in self._marks and (readings.votes() or readings.ambiguous.any()):
             self._marks[place] = self._choose_mark(chunk, place, readings)
         mark = self._marks.get(place, ".")
         values, unit = readings.values[mark], self._units[place]
-        has_unit = (readings.units != "") & present
-        wrong_unit = has_unit & (readings.units != unit)
-        if unit == "%" and has_unit.any():
-            wrong_unit |= present & ~has_unit & (values != 0)
+        wrong_unit = readings.in_other_unit(unit, mark)
         bad = present & (np.isnan(values) | wrong_unit)
         if bad.any():
             first = int(bad.argmax())
             if readings.readable[first] and not wrong_unit[first]:
-                fault = f"does not fit the {MARK_NAMES[mark]} of the other numbers"
+                fault = f"does not fit the {reading.MARK_NAMES[mark]} of the other numbers"
             else:
                 fault = f"is not a number in {quote(unit)}" if unit else "is not a number"
             more = f" ({counted(int(bad.sum()), 'such cell')})" if bad.sum() > 1 else ""
@@ -107,7 +91,7 @@ class NumberReader:
         self._refuse_stray_thousands(chunk, place, values, readings.as_thousands(mark))
         return values
 
-    def _choose_mark(self, chunk: Chunk, place: int, readings: Readings) -> str:
+    def _choose_mark(self, chunk: Chunk, place: int, readings: reading.Readings) -> str:
         own, fitted = readings.votes(), self._fitted_mark(place)
         unclear = np.flatnonzero(readings.ambiguous)
         # A single odd cell is more likely a slip than a column in another style.
@@ -140,7 +124,7 @@ class NumberReader:
         return mark
 
     def _refuse_stray_thousands(
-        self, chunk: Chunk, place: int, values: Values, grouped: Flags
+        self, chunk: Chunk, place: int, values: reading.Values, grouped: reading.Flags
     ) -> None:
         """6,575 among values such as 6.43 is a slip of the finger, and not six thousand."""
         if self._stated.decimal or not grouped.any():

@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from cheap_ensemble.cli._table.names import quote, tidy
-from cheap_ensemble.cli._table.numbers import EITHER_WAY
-from cheap_ensemble.cli._table.table import PADDING, Chunk, Table, chunk_rows
+from cheap_ensemble.cli._table.table import Chunk, Table, chunk_rows
+from cheap_ensemble.tabular import reading
 
 
 def read_parquet(file: IO[bytes]) -> Table:
@@ -46,5 +46,5 @@ def _text(column: pa.Array, name: str) -> pa.Array:
     if pa.types.is_floating(column.type) or pa.types.is_decimal(column.type):
         # A fourth decimal keeps a stored 1.234 from being taken for 1234.
         longer = pc.binary_join_element_wise(text, "0", "")
-        text = pc.if_else(pc.match_substring_regex(text, EITHER_WAY), longer, text)
-    return pc.utf8_trim(text.fill_null(""), PADDING)
+        text = pc.if_else(pc.match_substring_regex(text, reading.EITHER_WAY), longer, text)
+    return pc.utf8_trim(text.fill_null(""), reading.PADDING)

@@ -5,16 +5,15 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
-from cheap_ensemble.cli._table import kinds
+from cheap_ensemble.cli._table.date_columns import ASK_FOR_ORDER, DateReader
 from cheap_ensemble.cli._table.labels import learn_labels
 from cheap_ensemble.cli._table.names import counted, find_columns, quote
-from cheap_ensemble.cli._table.number_columns import NumberReader, read_cells
-from cheap_ensemble.cli._table.numbers import Values
+from cheap_ensemble.cli._table.number_columns import NumberReader
 from cheap_ensemble.cli._table.source import Format
 from cheap_ensemble.cli._table.table import Chunk, Table
+from cheap_ensemble.tabular import reading
 
 
 @dataclass(frozen=True)
@@ -89,8 +88,8 @@ def training_rows(
     """The rows that have every target, without a row of totals, in the order asked for."""
     keep = np.ones(len(rows), dtype=bool)
     for place in places.targets:
-        readings, present = read_cells(rows.cells[place], stated.missing)
-        if task != "regression" and not kinds.holds_numbers(rows.cells[place], readings, present):
+        readings, present = reading.read_cells(rows.cells[place], stated.missing)
+        if task != "regression" and not reading.holds_numbers(rows.cells[place], readings, present):
             present = ~learn_labels(rows.cells[place], stated.missing, is_target=True).isna()
         elif keep[-1] and any(map(_ends_with_its_sum, readings.values.values())):
             where = table.locate(rows, len(rows) - 1, place)
@@ -113,7 +112,7 @@ def training_rows(
     return rows.take(np.argsort(_times(table, rows, places.order_by, stated, note), kind="stable"))
 
 
-def _ends_with_its_sum(values: Values) -> bool:
+def _ends_with_its_sum(values: reading.Values) -> bool:
     above = np.nan_to_num(values[:-1])
     return bool(
         np.count_nonzero(above) >= 5
@@ -126,17 +125,19 @@ def _times(
     table: Table, rows: Chunk, place: int, stated: Format, note: Callable[[str], None]
 ) -> NDArray:
     cells = rows.cells[place]
-    readings, present = read_cells(cells, stated.missing)
-    if kinds.holds_numbers(cells, readings, present):
-        reader = NumberReader(table, stated, note, {place: kinds.common_unit(readings)})
+    readings, present = reading.read_cells(cells, stated.missing)
+    advice = ""
+    if reading.kind_of(cells, readings, present) in ("numbers", "codes"):
+        reader = NumberReader(table, stated, note, {place: reading.common_unit(readings)})
         times = reader.read(rows, {place: (readings, present)})[place]
     else:
-        dates = pd.to_datetime(cells.to_pylist(), format="ISO8601", errors="coerce", utc=True)
-        times = dates.tz_localize(None).to_numpy()
+        # In universal time, which does not go back an hour in autumn.
+        dates = DateReader(table, place, stated, reading.DateStyle(zone="UTC"))
+        times, advice = dates.read(rows), f": {ASK_FOR_ORDER}" if dates.unclear else ""
     if (unknown := np.isnan(times)).any():
         first = int(unknown.argmax())
         raise ValueError(
-            f"{table.locate(rows, first, place)}: --order-by needs a number or a date written "
-            f"as 2024-01-31 in every row, got {quote(cells[first].as_py())}"
+            f"{table.locate(rows, first, place)}: --order-by needs a number or a date in "
+            f"every row, got {quote(cells[first].as_py())}{advice}"
         )
     return times

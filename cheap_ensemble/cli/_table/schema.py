@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from cheap_ensemble.tabular import reading
+
 
 @dataclass(frozen=True)
 class NumberColumn:
@@ -18,7 +20,15 @@ class CategoryColumn:
     levels: list[str]
 
 
-Column = NumberColumn | CategoryColumn
+@dataclass(frozen=True)
+class DateColumn:
+    name: str
+    style: reading.DateStyle
+    low: float  # in seconds since 1970
+    high: float
+
+
+Column = NumberColumn | CategoryColumn | DateColumn
 
 
 @dataclass(frozen=True)
@@ -27,6 +37,22 @@ class Schema:
     targets: list[Column]
     separator: str | None
     missing: list[str]  # spellings that the user added to the usual ones
+    header: list[str]  # every column of the file, in order; empty in a folder of version 1
+    has_header: bool
+
+    def names_by_place(self, width: int) -> list[str]:
+        """The names in a file without a header: the training file's, with or without targets."""
+        targets = {target.name for target in self.targets}
+        others = [name for name in self.header if name not in targets]
+        for names in (self.header, others):
+            if len(names) == width:
+                return names
+        if not self.header:
+            raise ValueError("this model does not record the order of its columns: add a header")
+        raise ValueError(
+            f"a file without a header needs the training file's {len(self.header)} columns in "
+            f"their order, or the {len(others)} without the target, and this one has {width}"
+        )
 
     @property
     def classes(self) -> list[str] | None:

@@ -11,7 +11,6 @@ from cheap_ensemble.cli._table.names import quote
 
 _FEWEST_ROWS, _MOST_ROWS = 250, 20_000
 _CHUNK_CELLS = 400_000
-PADDING = " \t\r\n\xa0\u202f\u3000\0\ufeff\u200b"
 
 
 def chunk_rows(width: int) -> int:
@@ -50,6 +49,7 @@ class Table:
     chunks: Callable[[Sequence[int]], Iterator[Chunk]]
     line_word: str | None = None  # what the file calls its lines, if it has any
     separator: str | None = None  # None where cells are stored with their types
+    has_header: bool = True
 
     def locate_row(self, chunk: Chunk, position: int) -> str:
         row = f"row {chunk.rows[position]}"

@@ -11,7 +11,7 @@ from typing import IO, Any
 from cheap_ensemble._extras import needs_extra
 from cheap_ensemble.cli._table.header import SAMPLE_ROWS, Record, find_header, is_blank
 from cheap_ensemble.cli._table.names import fold, listing, quote
-from cheap_ensemble.cli._table.numbers import EITHER_WAY
+from cheap_ensemble.tabular import reading
 
 with needs_extra("tabular"):
     import openpyxl
@@ -77,4 +77,4 @@ def _text(cell: Any) -> str:
     if text.isdigit() and re.fullmatch("00+", cell.number_format or ""):
         return text.zfill(len(cell.number_format))
     # A fourth decimal keeps a stored 1.234 from being taken for 1234.
-    return text + "0" if re.match(EITHER_WAY, text) else text
+    return text + "0" if re.match(reading.EITHER_WAY, text) else text

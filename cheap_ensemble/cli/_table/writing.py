@@ -1,8 +1,6 @@
 """CSV output in which text stays text and numbers stay numbers."""
 
-import csv
-import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -13,22 +11,24 @@ _FORMULA = r"^[\s\x00]*[=+\-@＝＋－＠]"
 _SIGNED_NUMBER = r"^[+-]([0-9][0-9.,]*|[.,][0-9]+)([eE][+-]?[0-9]+)?$"
 
 
-def text_cells(texts: pa.Array | Sequence[str]) -> list[str]:
-    """The texts, with an apostrophe before each that a spreadsheet would run as a formula."""
-    # The csv module leaves a lone carriage return unquoted, where it would start a new row.
+def text_cells(texts: pa.Array | Sequence[str]) -> pa.Array:
+    """The texts as CSV, with an apostrophe before each that a spreadsheet would run."""
     texts = pc.replace_substring_regex(pa.array(texts, pa.string()), r"\r\n?", "\n")
     runs = pc.and_not(
         pc.match_substring_regex(texts, _FORMULA), pc.match_substring_regex(texts, _SIGNED_NUMBER)
     )
-    return pc.if_else(runs, pc.binary_join_element_wise("'", texts, ""), texts).to_pylist()
+    texts = pc.if_else(runs, pc.binary_join_element_wise("'", texts, ""), texts)
+    quoted = pc.binary_join_element_wise('"', pc.replace_substring(texts, '"', '""'), '"', "")
+    return pc.if_else(pc.match_substring_regex(texts, '[,"\n]'), quoted, texts)
 
 
-def number_cells(values: NDArray) -> list[str]:
+def number_cells(values: NDArray) -> pa.Array:
     """The shortest text that reads back as the same number; empty for NaN and the infinities."""
-    return pa.array(values, mask=~np.isfinite(values)).cast(pa.string()).fill_null("").to_pylist()
+    return pa.array(values, mask=~np.isfinite(values)).cast(pa.string()).fill_null("")
 
 
-def csv_lines(rows: Iterable[Sequence[str]]) -> bytes:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
-    return text.getvalue().encode()
+def csv_lines(columns: Sequence[pa.Array]) -> bytes:
+    """One line a row, from columns of cells."""
+    lines = pc.binary_join_element_wise(*columns, ",")
+    text = pc.binary_join(pa.ListArray.from_arrays([0, len(lines)], lines), "\n")
+    return text[0].as_buffer().to_pybytes() + b"\n"

@@ -38,7 +38,14 @@ def reported(result, name):
         ("store_id", [8, 3, 3, 1], "numbers: 1 to 8; ID-like"),
         ("paid", [8, 3, 5, 1], "numbers: 1 to 8"),
         ("serial", range(100, 130), "numbers: 100 to 129; ID-like"),
-        ("x", ["2024-01-31", "31/01/2024", "1 Feb 2024", ""], "left out: dates"),
+        (
+            "x",
+            ["2024-01-31", "31/01/2024", "1 Feb 2024", ""],
+            "dates: 2024-01-31 to 2024-02-01; trend; 1 missing",
+        ),
+        ("x", ["01/02/2024", "03/02/2024", "04/03/2024"], "left out: dates: '01/02/2024' can be"),
+        ("x", [0, 1, 2, "3+", 0, 0], "categories: 4: '0', '1', '2', '3+'"),
+        ("x", [113803, "PC 17599", 347082, "A/5 21171", 1601, "CA. 2343"] * 2, "categories: 6"),
         ("x", ["", "NA", "", ""], "left out: has no values"),
         ("x", [2, 2, 2, 2], "left out: always 2"),
         ("y", ["None", "mild", "None", "mild"], "target, classes: 2: 'None', 'mild'"),
@@ -49,7 +56,7 @@ def reported(result, name):
 def test_each_column_is_reported_as_it_was_read(learn, name, cells, expected):
     result = learn(table(**{name: cells}))
     assert reported(result, name).startswith(expected)
-    assert (name in result.features) == expected.startswith(("numbers", "categories"))
+    assert (name in result.features) == expected.startswith(("numbers", "categories", "dates"))
 
 
 def test_options_overrule_what_a_column_looks_like(learn):
@@ -84,7 +91,15 @@ def test_a_category_called_total_is_no_row_of_totals(learn, apply):
     assert list(apply(training, "w,brand\n1,Total\n").features["brand"]) == ["Total"]
 
 
-@pytest.mark.parametrize("times", [[30, 4, 100], ["2024-02-01", "2023-12-31 08:00", "2024-10-01"]])
+@pytest.mark.parametrize(
+    "times",
+    [
+        [30, 4, 100],
+        ["2024-02-01", "2023-12-31 08:00", "2024-10-01"],
+        ["1/2/2024", "31/12/2023", "1/10/2024"],
+        ["2024-10-27 02:10+01:00", "2024-10-27 02:40+02:00", "2024-10-28"],
+    ],
+)
 def test_rows_are_sorted_in_time(learn, times):
     assert list(learn(table(t=times, y=[2, 1, 3]), order_by="t").targets["y"]) == [1, 2, 3]
 
@@ -145,6 +160,44 @@ def test_codes_survive_a_spreadsheet_and_ids_stay_as_typed(apply, notes):
     assert list(new.features["code"]) == ["01", "10", "02"]
     assert list(new.features["ok"]) == ["true", "false", "true"]
     assert new.kept == [["007", "1e3", "NA"]] and notes == []
+
+
+def test_a_code_for_missing_values_is_pointed_out_until_it_is_named(learn, notes):
+    content = table(a=[*range(20), -999], b=[-999, *range(500, 2500, 100)])
+    learn(content)
+    assert len(notes) == 1 and "-999 in 'a', 'b'" in notes[0] and "--missing=-999" in notes[0]
+    assert learn(content, {"missing": ("-999",)}).features["b"].min() == 500 and len(notes) == 1
+
+
+DAY_FIRST = ["13/01/2024", "01/02/2024", "20/03/2024"]
+
+
+@pytest.mark.parametrize(
+    ("training", "new", "stated", "expected", "note"),
+    [
+        (DAY_FIRST, ["02/03/2024"], {}, "2024-03-02", None),
+        (DAY_FIRST, ["2024-03-02"], {}, "2024-03-02", None),
+        (DAY_FIRST, ["02/03/2024"], {"date_order": "mdy"}, "2024-02-03", None),
+        (DAY_FIRST, ["02/03/2024", "02/13/2024"], {}, "2024-02-03", "read as mdy and not as dmy"),
+        (DAY_FIRST, ["soon"], {}, "NaT", "line 2 (data row 1), column 'day': 'soon' is no date"),
+        (DAY_FIRST, ["01/01/2030"], {}, "2030-01-01", "range of 2024-01-13 to 2024-03-20"),
+        (["2024-01-13", "2024-03-20"], ["02/03/2024"], {}, "NaT", "pass --date-order"),
+    ],
+)
+def test_new_dates_are_read_as_fit_read_them(apply, notes, training, new, stated, expected, note):
+    found = apply(table(day=training), table(day=new), stated).features["day"]
+    assert str(found.to_numpy("datetime64[D]")[0]) == expected
+    assert note in notes[0] if note else notes == []
+
+
+def test_new_rows_may_lack_a_column_of_dates(apply, notes):
+    new = apply(table(day=DAY_FIRST), "w\n1\n").features
+    assert list(new) == ["w", "day"] and new["day"].isna().all() and "lacks the dates" in notes[0]
+
+
+def test_unclear_dates_are_read_once_their_order_is_stated(learn):
+    days = learn(table(day=["01/02/03", "02/02/03"]), {"date_order": "ymd"}).features["day"]
+    assert list(days.astype(str)) == ["2001-02-03", "2002-02-03"]
 
 
 def test_a_value_that_would_overflow_the_networks_is_located(apply):

@@ -1,13 +1,19 @@
 """One table, saved in the ways that people and their programs save it."""
 
+import bz2
 import codecs
 import datetime
 import gzip
+import io
+import lzma
+import zipfile
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+
+from cheap_ensemble.cli._table import unpacking
 
 CLEAN = """town,area,y
 Zürich,1234.5,310.25
@@ -25,6 +31,19 @@ def lines(*rows):
 
 def indexed(name):
     return lines(f"{name},{HEADER}", *(f"{place},{row}" for place, row in enumerate(ROWS)))
+
+
+def zipped(files):
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in files.items():
+            archive.writestr(name, content)
+    return packed.getvalue()
+
+
+def with_row_names(separator):
+    rows = [HEADER.replace("town", '"town"'), *(f'"house {n}",{r}' for n, r in enumerate(ROWS))]
+    return lines(*rows).replace(",", separator).replace(f"Évry{separator}", "Évry,")
 
 
 SAME = {
@@ -70,6 +89,13 @@ SAME = {
     "saved index": indexed(""),
     "index saved twice": indexed("Unnamed: 0"),
     "row numbers from R": lines(HEADER, *(f'"{n}",{row}' for n, row in enumerate(ROWS, 1))),
+    "row names from R": with_row_names(","),
+    "row names from R between tabs": with_row_names("\t"),
+    "header as a comment": "# " + CLEAN.replace("town", "Town"),
+    "gzip": gzip.compress(CLEAN.encode()),
+    "bzip2": bz2.compress(CLEAN.encode("utf-16")),
+    "xz": lzma.compress(CLEAN.encode()),
+    "zip from a Mac": zipped({"a/t.csv": CLEAN, "__MACOSX/a/._t.csv": "\0", "README.txt": "hi"}),
     "two files joined": lines(HEADER, *ROWS[:2], HEADER, *ROWS[2:]),
     "totals": lines(HEADER, *ROWS, "Total,1299.625,2303.75"),
     **{
@@ -80,7 +106,7 @@ SAME = {
 
 
 def assert_is_the_table(table):
-    features = table.features.rename(columns=str.lower)
+    features = table.features.rename(columns=lambda name: name.lower().lstrip("# "))
     assert list(features) == ["town", "area"]
     assert list(features["town"]) == ["Zürich", "Évry, Essonne"] * 2
     np.testing.assert_array_equal(features["area"], [1234.5, np.nan, 1.125, 64])
@@ -208,16 +234,70 @@ def test_a_code_page_is_noticed_late_in_a_long_file(learn):
         ("x,x,y\n1,2,3\n", "columns 1 and 2 are both named 'x'"),
         ("a;yy\n1;2\n", r"no column 'y' for --target \(is it 'yy'\?\); the header has 'a', 'yy'"),
         ("a,b\nx,y\nz,n\nw,y\n", "no column 'y' for --target; the header has 'a', 'b'"),
-        (gzip.compress(CLEAN.encode()), "compressed with gzip"),
+        (gzip.compress(CLEAN.encode())[:-12], "compressed file is damaged"),
+        (zipped({"a.csv": CLEAN, "b.csv": CLEAN}), "holds 'a.csv', 'b.csv': name one with --sheet"),
+        ("5.1,3.5,setosa\n4.9,3,setosa\n", "call the columns column1 to column3"),
         (b"PK\x03\x04 cut short", "no readable xlsx workbook"),
         (b"PAR1\x15 cut short", "Parquet file is damaged"),
         (bytes(range(256)), "no text, Parquet or xlsx file"),
     ],
-    ids=range(15),
+    ids=range(17),
 )
 def test_what_cannot_be_read_is_named(learn, content, message):
     with pytest.raises(ValueError, match=message):
         learn(content)
+
+
+def test_a_file_in_a_zip_archive_is_chosen_by_name(learn, workbook):
+    assert_is_the_table(learn(zipped({"a.csv": "y", "d/b.csv": CLEAN}), {"sheet": "b.csv"}))
+    assert_is_the_table(learn(zipped({"b.xlsx": workbook.read_bytes()}), {"sheet": "Data"}))
+
+
+@pytest.mark.parametrize("name", ["gzip", "zip from a Mac"])
+def test_unpacking_stops_at_the_limit(learn, monkeypatch, name):
+    monkeypatch.setattr(unpacking, "MAX_UNPACKED_BYTES", len(CLEAN.encode()) - 1)
+    with pytest.raises(ValueError, match="unpacks to more than"):
+        learn(SAME[name])
+
+
+@pytest.mark.parametrize("header", ["a b y", "a,b,y", "made by a script\na, b, y"])
+@pytest.mark.parametrize("delimiter", [" ", ",", "\t"])
+def test_headers_as_numpy_writes_them(learn, tmp_path, header, delimiter):
+    np.savetxt(tmp_path / "t.txt", [[1, 2, 3.5], [4, 5, 6]], delimiter=delimiter, header=header)
+    assert learn(tmp_path / "t.txt").features.to_dict("list") == {"a": [1, 4], "b": [2, 5]}
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "7,1.5,a\n8,?,b\n9,2.5,a\n",
+        "|a remark\n7, 1.5, a\n8, ?, b\n9, 2.5, a\n",
+        '7   1.5\t"a"\n8   ?\t"b"\n9   2.5\t"a"\n',
+        "7;1,5;a\n8;;b\n9;2,5;a\n",
+    ],
+)
+def test_a_file_without_a_header_keeps_its_first_row(learn, notes, content):
+    result = learn(content, targets=["column1"])
+    assert list(result.targets["column1"]) == [7, 8, 9] and "without a header" in notes[-1]
+    np.testing.assert_array_equal(result.features["column2"], [1.5, np.nan, 2.5])
+    assert list(result.features["column3"]) == ["a", "b", "a"]
+
+
+def test_new_rows_without_a_header_are_matched_by_place_with_or_without_the_target(apply):
+    training, roles = "7,1,10\n8,2,30\n9,3,20\n", {"targets": ["column1"]}
+    for new in ("0,2,15\n", "2,15\n"):
+        assert apply(training, new, **roles).features.to_numpy().tolist() == [[2, 15]]
+    with pytest.raises(ValueError, match="3 columns in their order, or the 2 .* has 4"):
+        apply(training, "1,2,3,4\n", **roles)
+    assert list(apply(CLEAN, "Zürich,64\n", {"header": False}).features["area"]) == [64]
+
+
+def test_a_row_of_numbers_is_no_header_without_a_note(learn, notes):
+    content = "0,1,2\n4,5,6\n7,8,9.5\n"
+    assert list(learn(content, targets=["2"]).targets["2"]) == [6, 9.5]
+    assert len(notes) == 1 and "was taken as the header" in notes[0]
+    learn(content, {"header": True}, targets=["2"])
+    assert len(notes) == 1
 
 
 def test_an_unknown_encoding_is_refused(learn):

@@ -1,10 +1,12 @@
+import re
+
 import numpy as np
 import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cheap_ensemble.cli._table.numbers import read_numbers
+from cheap_ensemble.tabular.reading._numbers import read_numbers, read_plain_numbers
 
 NO = np.nan
 
@@ -47,6 +49,16 @@ def test_printed_numbers_read_back_exactly(numbers):
         swapped = [text.translate(str.maketrans(".,", ",.")) for text in texts]
         np.testing.assert_array_equal(read_numbers(pa.array(texts)).values["."], numbers)
         np.testing.assert_array_equal(read_numbers(pa.array(swapped)).values[","], numbers)
+
+
+@settings(derandomize=True, max_examples=400, deadline=None, database=None)
+@given(st.from_regex(r"[+-]?[019]{0,4}[.,]?[019]{0,4}(e-?1|e999|f)?|nan|inf|0x1", fullmatch=True))
+def test_the_fast_reading_of_plain_numbers_is_the_general_one(text):
+    cells = pa.array([text, "1"])
+    if fast := read_plain_numbers(cells):
+        np.testing.assert_equal(fast.values, read_numbers(cells).values)
+    else:
+        assert not re.fullmatch(r"-?\d+(\.\d+)?", text)
 
 
 def table(*cells, separator=";"):

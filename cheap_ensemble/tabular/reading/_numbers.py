@@ -13,9 +13,10 @@ Flags = NDArray[np.bool_]
 Values = NDArray[np.float64]
 
 MARK_NAMES = {".": "decimal point", ",": "decimal comma"}
+PADDING = " \t\r\n\xa0\u202f\u3000\0\ufeff\u200b"
 CURRENCIES = "$€£¥₹₩₽₺₪"
 # 1.234 and 1,234 are each a thousand times more under one decimal mark than under the other.
-EITHER_WAY = r"^-?[1-9][0-9]{0,2}[.,][0-9]{3}$"
+EITHER_WAY = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
 
 _SIMPLE = r"^-?[0-9]+([.,][0-9]+)?([eE][+-]?[0-9]+)?$"
 _LOOKALIKES = str.maketrans(
@@ -27,6 +28,7 @@ _DRESSED = re.compile(
     rf" ?(?P<after>[%{CURRENCIES}]|(?:°|[^\W\d_¹²³¼½¾])[^\s()]{{0,9}})?(?P<close>\))?"
 )
 _LONGEST_NUMBER = 80
+_TRIAL_CELLS = 16
 
 
 def _grammar(mark: str, thousands: str) -> re.Pattern[str]:
@@ -44,7 +46,7 @@ class Readings:
     """What each cell is worth under either decimal mark; NaN where it is no such number."""
 
     values: dict[str, Values]
-    units: NDArray[np.object_]
+    units: NDArray[np.str_]
 
     @property
     def readable(self) -> Flags:
@@ -58,17 +60,46 @@ class Readings:
         """The ambiguous cells whose separator groups thousands if `mark` is the decimal mark."""
         return np.abs(self.values[mark]) > np.abs(self.values["," if mark == "." else "."])
 
+    def in_other_unit(self, unit: str, mark: str) -> Flags:
+        """The cells that carry a unit other than `unit`, or lack the % that others have."""
+        has_unit = (self.units != "") & self.readable
+        wrong = has_unit & (self.units != unit)
+        if unit == "%" and has_unit.any():
+            wrong |= self.readable & ~has_unit & (self.values[mark] != 0)
+        return wrong
+
     def votes(self) -> Counter[str]:
         """How many cells are numbers under one mark only."""
         point, comma = (~np.isnan(self.values[mark]) for mark in ".,")
         return +Counter({".": int((point & ~comma).sum()), ",": int((comma & ~point).sum())})
 
 
+def read_plain_numbers(cells: pa.Array) -> Readings | None:
+    """What `read_numbers` gives, faster, if every cell is null or a number as programs print it."""
+    try:
+        cells[:_TRIAL_CELLS].cast(pa.float64())  # a cast is slow to fail on many cells
+        point = cells.cast(pa.float64()).to_numpy(zero_copy_only=False, writable=True)
+    except pa.ArrowInvalid:
+        return None
+    if np.isfinite(point).sum() < len(cells) - cells.null_count:
+        return None
+    cells = cells.fill_null("")
+    places = pc.find_substring(cells, ".").to_numpy()
+    comma = np.where(places < 0, point, np.nan)
+    either_way = (places > 0) & (pc.binary_length(cells).to_numpy() - places == 4)
+    if either_way.any():
+        either_way[either_way] = flags(
+            pc.match_substring_regex(cells.filter(either_way), EITHER_WAY)
+        )
+        comma[either_way] = np.round(point[either_way] * 1000)
+    return Readings({".": point, ",": comma}, np.zeros(len(cells), dtype="U1"))
+
+
 def read_numbers(cells: pa.Array) -> Readings:
     """Read trimmed cells. Simple numbers are read in bulk, and each other spelling once."""
     simple = flags(pc.match_substring_regex(cells, _SIMPLE))
     point, comma = np.full((2, len(cells)), np.nan)
-    units = np.full(len(cells), "", dtype=object)
+    units = np.zeros(len(cells), dtype="U10")
 
     texts = cells.filter(simple)
     as_decimal = pc.replace_substring(texts, ",", ".").cast(pa.float64()).to_numpy()

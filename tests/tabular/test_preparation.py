@@ -1,0 +1,111 @@
+"""The estimators on the columns of real tables."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from dateutil import tz
+
+from cheap_ensemble.tabular import CheapEnsembleRegressor, ColumnWarning, ExtrapolationWarning
+from cheap_ensemble.tabular._preparation import Preparation
+
+pytestmark = pytest.mark.filterwarnings("error::cheap_ensemble.tabular.ColumnWarning")
+
+
+def prepare(training, new=None):
+    preparation, plain = Preparation.learn(pd.DataFrame(training))
+    return plain if new is None else preparation.apply(pd.DataFrame(new))
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "kept_as"),
+    [("customer", [f"C{n}" for n in range(160)], "category"), ("row_id", range(160), float)],
+)
+def test_identifiers_are_left_out_unless_their_type_says_otherwise(
+    houses, quick, name, values, kept_as
+):
+    frame, price = houses
+    expected = CheapEnsembleRegressor(**quick).fit(frame, price).predict(frame)
+    wider = frame.assign(**{name: values})
+    with pytest.warns(ColumnWarning, match=f"'{name}' is left out") as caught:
+        model = CheapEnsembleRegressor(**quick).fit(wider, price)
+    assert caught[0].filename == __file__
+    np.testing.assert_array_equal(model.predict(wider), expected)
+    assert name in prepare(wider.astype({name: kept_as}))
+
+
+def test_a_table_of_identifiers_alone_gives_the_mean(quick):
+    X, y = pd.DataFrame({"name": [f"n{n}" for n in range(40)]}), np.arange(40.0)
+    with pytest.warns(ColumnWarning):
+        model = CheapEnsembleRegressor(**quick).fit(X, y)
+    assert model.predict(X) == pytest.approx(19.5, abs=1)
+
+
+def test_trend_season_weekday_and_hour_are_learned_from_text(quick, tmp_path):
+    rng = np.random.default_rng(0)
+    times = pd.Series(pd.to_datetime(rng.integers(1.6e9, 1.7e9, 900), unit="s"))
+    parts = [
+        (times - times.mean()) / times.std(),
+        2 * times.dt.month.isin([11, 12, 1, 2]),
+        2 * (times.dt.weekday > 4),
+        1.4 * np.cos((times.dt.hour - 15) * np.pi / 12),
+    ]
+    X, y = pd.DataFrame({"t": times.dt.strftime("%m/%d/%Y %I:%M %p")}), sum(parts)
+    CheapEnsembleRegressor(**quick | {"max_epochs": 40}).fit(X[:700], y[:700]).save(tmp_path)
+    model = CheapEnsembleRegressor.load(tmp_path)
+    # Without any one part, a quarter of the variance would be left.
+    assert model.score(X[700:], y[700:]) > 0.93
+    as_dates = pd.DataFrame({"t": times.dt.floor("min")})
+    np.testing.assert_array_equal(model.predict(as_dates), model.predict(X))
+    unclear = X.t.str[3:5].astype(int) <= 12
+    np.testing.assert_array_equal(model.predict(X[unclear]), model.predict(X)[unclear])
+
+
+@pytest.mark.parametrize("zone", ["Asia/Tokyo", "Europe/Berlin", tz.tzoffset(None, 19800)])
+def test_weekdays_are_those_of_the_training_zone(zone):
+    days = pd.date_range("2024-03-20", periods=30, tz=zone)
+    for new in (days.tz_convert("UTC"), days.tz_convert("America/Lima").astype(str)):
+        assert list(prepare({"d": days}, {"d": new})["d (weekday)"]) == list(days.day_name())
+
+
+def test_unclear_dates_are_left_out_and_cells_that_are_none_are_missing():
+    with pytest.warns(ColumnWarning, match="'d' is left out.*'01/02/2024'"):
+        assert list(prepare({"d": ["01/02/2024", "03/04/2024"], "x": [1, 2]})) == ["x"]
+    with pytest.warns(ColumnWarning, match="'d' looks like dates, but 'soon' in row 1"):
+        found = prepare({"d": ["1970-01-01", "1970-01-03"]}, {"d": ["1970-01-02", "soon", None]})
+    np.testing.assert_array_equal(found["d"], [86_400, np.nan, np.nan])
+    with pytest.raises(ValueError, match="'d' held dates in training, and now holds .*3"):
+        prepare({"d": pd.to_datetime(["2024", "2025"])}, {"d": [3]})
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [["1.5", " ", "2000"], [1.5, "?", 2000], ["$1.50", None, "$2,000"], ["1,5", "", "2.000"]],
+)
+def test_numbers_that_arrive_as_text_are_numbers(cells):
+    np.testing.assert_array_equal(prepare({"x": cells})["x"], [1.5, np.nan, 2000])
+    assert list(prepare({"x": cells}, {"x": [7.25]})["x"]) == [7.25]
+
+
+def test_digits_that_were_made_text_stay_categories():
+    assert list(prepare({"zip": ["10115", "20095", "10115"]})["zip"]) == ["10115", "20095", "10115"]
+
+
+def test_a_code_for_missing_values_is_pointed_out(quick):
+    values = np.array([*range(30), -999.0])
+    with pytest.warns(ColumnWarning, match="-999 in column 'x'.*NaN"):
+        prepare({"x": values})
+    with pytest.warns(ColumnWarning, match="-999 in y"):
+        CheapEnsembleRegressor(**quick).fit(np.arange(31)[:, None], values)
+
+
+def test_values_far_outside_the_training_range_are_reported():
+    training = {"x": [10, 20], "day": pd.to_datetime(["2024-01-01", "2024-01-31"])}
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        prepare(training, training | {"x": [5, 25]})
+    with pytest.warns(ExtrapolationWarning, match="'x' holds 26 in row 1.* range of 10 to 20"):
+        prepare(training, training | {"x": [5, 26]})
+    with pytest.warns(ExtrapolationWarning, match="2024-03-01 .* of 2024-01-01 to 2024-01-31"):
+        prepare(training, training | {"day": ["2024-03-01", None]})
