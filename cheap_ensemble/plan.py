@@ -70,6 +70,12 @@ class Plan:
         rng = np.random.default_rng(self._sequence(Stream.RESAMPLE, group))
         return np.sort(self.resampling.draw(self.n_rows, rng))
 
+    @property
+    def repeats_rows(self) -> bool:
+        """Whether resamples are drawn with replacement, going by the first few."""
+        samples = map(self.rows, range(1, 4))
+        return any((np.diff(rows) == 0).any() for rows in samples)
+
     def share(self, group: int) -> float:
         """What one of the group's members may cost, in fits: 1 unless there is a budget."""
         return 1.0 if self.budget is None else len(self.rows(group)) / self.n_rows

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from time import monotonic
 
+from cheap_ensemble._bar_output import bar_output
 from cheap_ensemble._checks import check_choice
 
 _DELAY_SECONDS = 1.0
@@ -23,7 +24,9 @@ def progress_bar(total: int, unit: str, enabled: bool) -> Iterator[Callable[[int
         elif enabled and done < total and monotonic() - start >= _DELAY_SECONDS:
             from tqdm.auto import tqdm  # a quick call pays for neither its import nor its thread
 
-            bar = cleanup.enter_context(tqdm(total=total, initial=done, unit=unit))
+            bar = cleanup.enter_context(
+                tqdm(total=total, initial=done, unit=unit, file=bar_output())
+            )
 
     with ExitStack() as cleanup:
         yield advance

@@ -56,6 +56,10 @@ def test_only_a_budget_shortens_a_run_that_is_set_by_steps():
     assert counts(None, resampling=stats.Subsample()).plan(400).shortened(1000, 1) == 1000
 
 
+def test_only_the_bootstrap_repeats_rows():
+    assert counts(None).plan(50).repeats_rows and not counts(4).plan(50).repeats_rows
+
+
 def test_a_budgeted_plan_can_be_extended():
     first, longer = counts(2).plan(300), replace(counts(2), n_resamples=9).plan(300)
     assert np.array_equal(first.rows(3), longer.rows(3)) and longer.shortened(90, 9) == 30
