@@ -1,12 +1,10 @@
 """The callback itself: what happens at each point of the host's run."""
 
-import copy
 import os
-import tempfile
 import warnings
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,21 +12,27 @@ import lightning as L
 import torch
 from torch import nn
 
-from cheap_ensemble._checks import check_choice
+from cheap_ensemble._checks import check_choice, check_count
 from cheap_ensemble._torch import (
     all_finite,
     check_is_factory,
     global_state_restored,
     is_lightning,
     lightning_classes,
-    without_compilation,
+    move_unregistered,
 )
 from cheap_ensemble.callback import _host
+from cheap_ensemble.callback._best import best_state_of_host, keeper_like, ranking_checkpoint
+from cheap_ensemble.callback._copies import Copyable
+from cheap_ensemble.callback._members import MemberTraining, TrainingOptions
 from cheap_ensemble.callback._predicting import PredictionHooks
-from cheap_ensemble.callback._ranks import EnsembleFile, train_on_all_ranks
-from cheap_ensemble.callback._rebuild import HostFactory, from_hyperparameters
+from cheap_ensemble.callback._ranks import EnsembleFile
+from cheap_ensemble.callback._rebuild import HostFactory, copies_of
+from cheap_ensemble.callback._warm_start import fingerprint
+from cheap_ensemble.callback._watching import HostWatcher
 from cheap_ensemble.callback._widths import mean_widths
-from cheap_ensemble.head import CheapEnsemble, Prediction, check_link
+from cheap_ensemble.callback._writers import warn_of_unguarded_writes
+from cheap_ensemble.head import CheapEnsemble, OutputOptions, Prediction, warn_about_output
 from cheap_ensemble.plan import Member, MemberCounts
 from cheap_ensemble.stats import Resampling
 from cheap_ensemble.store import MANIFEST, capture, restore
@@ -38,53 +42,96 @@ from cheap_ensemble.training import (
     HostOnly,
     Job,
     LearningCurve,
-    LocalWorkers,
-    Run,
+    SharedFrozen,
     Trained,
+    announce_budget,
     build_complete,
+    check_make_loader,
+    check_ray,
+    continuing,
+    copy_of_model,
     dataset_settings,
-    dataset_settings_restored,
-    open_run,
-    run_preflight,
-    set_dataset_settings,
+    members_of,
+    note_inputs,
+    plan_for,
 )
 
 _HOST = Member(0, 0)
 
 
-class CheapBootstrapCallback(PredictionHooks, HostOnly, *lightning_classes("Callback")):  # type: ignore[misc]
-    """When the host's fit ends, trains the other members with the host's data and recipe.
+class CheapBootstrapCallback(Copyable, PredictionHooks, HostOnly, *lightning_classes("Callback")):  # type: ignore[misc]
+    """Adds confidence intervals to a run of `lightning` or `pytorch_lightning`.
 
-    The host is the first original member. The result is `ensemble`. After `Trainer.predict` on the
-    host, `prediction` holds the ensemble's intervals for the same rows.
+    The model that you fit is the *host*. When its fit ends, the callback trains the other networks
+    of the ensemble, the *members*, with the host's data and settings. The host is the first member.
 
     Args:
         make_model: Builds a fresh model like the host. None rebuilds it from what
             `save_hyperparameters` kept.
-        n_members: R0, the host included.
-        n_resamples: B.
-        members_per_resample: R. None means R0.
+        n_members: How many networks train on all the rows, the host included (R0 in the paper).
+            Their mean is the point prediction. None means 5.
+        n_resamples: How many resampled copies of the data to train on (B in the paper). More gives
+            narrower, steadier intervals. None means 5.
+        members_per_resample: How many networks train on each copy (R). None means `n_members`.
+        budget: The total cost in fits of one network, the host's included, and at least 2. It picks
+            the three counts and trains on subsamples. With 2 the point prediction is the host's.
         resampling: A scheme from `cheap_ensemble.stats`. None means the ordinary bootstrap.
         seed: Decides the other members' rows, weights and batch order.
+        shared_start: For fine-tuning: all members start from the weights that the host starts
+            from. The intervals then leave out the uncertainty of the pretraining.
+        weights: "last" takes each network as its fit ends. "best" takes each one's own best epoch,
+            by the monitor and mode of the run's ModelCheckpoint.
+        make_loader: A function from a resample's row numbers, a sorted NumPy array that may hold
+            repeats, to a training loader of those rows. It is for samplers that members cannot
+            follow, and for rows that are not a loader's items, such as the nodes of one graph.
+        n_rows: How many rows `make_loader` numbers. None means the length of the host's data set.
         engine: "auto", "stacked" or "sequential", as in `EnsembleTrainer`.
+        devices: The devices that share out the other members, as in `EnsembleTrainer`. They are of
+            the host's kind. None means the host's own.
+        ray: True trains the other members on Ray, and a string on the cluster at that address.
         link: "softmax", "sigmoid" or "probability" gives intervals for class probabilities.
+        output: The key, attribute or position of the part to give intervals for, where the model
+            returns several things.
+        variance: Likewise, the part that is the network's own estimate of the noise variance.
+        class_axis: The axis of the output on which the classes lie, for `link="softmax"`.
         save_dir: A folder to save the ensemble to.
         run_dir: Finished members are kept here, and a rerun resumes from it.
         host_only: Class names of callbacks that only watch the host, and that members skip.
         progress: Whether to show a progress bar. None follows the host.
+
+    Raises:
+        ValueError: If an argument is out of range, or `budget` is given with a count. A run that
+            members cannot follow is refused before the host's first step.
+        TypeError: If an argument is of the wrong kind.
     """
+
+    _PER_FIT = ("_reading", "_training", "_watcher", "_predict_run")
+    _FUNCTIONS = ("_make_model", "_make_loader", "_output")
+    _reading: _host.Reading | None = None
+    _training: MemberTraining | None = None
+    _watcher: HostWatcher | None = None
 
     def __init__(
         self,
-        make_model: Callable[[], L.LightningModule] | None = None,
-        n_members: int = 5,
-        n_resamples: int = 5,
+        make_model: Callable[[], nn.Module] | None = None,
+        n_members: int | None = None,
+        n_resamples: int | None = None,
         *,
         members_per_resample: int | None = None,
+        budget: float | None = None,
         resampling: Resampling | None = None,
         seed: int = 0,
+        shared_start: bool = False,
+        weights: str = "last",
+        make_loader: Callable[[Any], Any] | None = None,
+        n_rows: int | None = None,
         engine: str = "auto",
+        devices: list[int] | int | str | None = None,
+        ray: bool | str = False,
         link: str = "identity",
+        output: int | str | Callable[[Any], Any] | None = None,
+        variance: int | str | Callable[[Any], Any] | None = None,
+        class_axis: int | None = None,
         save_dir: str | Path | None = None,
         run_dir: str | Path | None = None,
         host_only: list[str] | None = None,
@@ -93,120 +140,233 @@ class CheapBootstrapCallback(PredictionHooks, HostOnly, *lightning_classes("Call
         if make_model is not None:
             check_is_factory(make_model)
         check_choice("engine", engine, ENGINES)
+        check_choice("weights", weights, ("last", "best"))
+        check_choice("shared_start", shared_start, (False, True))
+        check_make_loader(make_loader, n_rows)
+        check_ray(ray)
         if isinstance(host_only, str) or not all(isinstance(n, str) for n in host_only or ()):
             raise TypeError(f"host_only must be a list of class names, got {host_only!r}")
-        self._counts = MemberCounts(n_members, n_resamples, members_per_resample, resampling, seed)
-        self._make_model, self._engine, self._link = make_model, engine, check_link(link)
-        self._save_dir, self._run_dir, self._progress = save_dir, run_dir, progress
-        self._host_only = list(host_only or ())
+        self._counts = MemberCounts.from_arguments(
+            n_members, n_resamples, members_per_resample, resampling, seed, budget
+        )
+        self._make_model, self._shared_start, self._weights = make_model, shared_start, weights
+        self._make_loader, self._n_rows = make_loader, n_rows
+        self._options = TrainingOptions(engine, run_dir, devices, ray)
+        self._output = OutputOptions(link, output, variance, class_axis)
+        self._save_dir, self._progress, self._host_only = save_dir, progress, list(host_only or ())
         self._ensemble_file = EnsembleFile()
         self._ensemble: CheapEnsemble | None = None
-        self._job: Job | None = None
-        self._batches: list[list[Prediction]] | None = None
-        self.prediction: Prediction | list[Prediction] | None = None
+        self._prediction: Prediction | list[Prediction] | None = None
+        self._fresh_weights: int | None = None
 
     @property
     def ensemble(self) -> CheapEnsemble | None:
-        """None until a fit has finished."""
+        """The trained ensemble, on the CPU. None until a fit has finished."""
         self._ensemble = self._ensemble_file.receive() or self._ensemble
+        if self._ensemble is None and self._running_copy is not None:
+            return self._running_copy.ensemble
+        return self._ensemble
+
+    @property
+    def prediction(self) -> Prediction | list[Prediction] | None:
+        """After `Trainer.predict` on the host, the intervals for the same rows, for each loader."""
+        if self._prediction is None and self._running_copy is not None:
+            return self._running_copy.prediction
+        return self._prediction
+
+    @prediction.setter
+    def prediction(self, prediction: Prediction | list[Prediction] | None) -> None:
+        self._prediction = prediction
+
+    def extend(self, n_resamples: int) -> CheapEnsemble:
+        """Train more resamples with the data and settings of the last fit.
+
+        Args:
+            n_resamples: How many resamples the ensemble is to have in all.
+
+        Returns:
+            The new `ensemble`, which is saved to `save_dir` if there is one. It shares its earlier
+            members with the old one.
+
+        Raises:
+            ValueError: If `n_resamples` is fewer than there are, or this process has run no fit.
+        """
+        if self._training is None and self._running_copy is not None:
+            return self._running_copy.extend(n_resamples)
+        if self._training is None or (start := self._ensemble) is None:
+            raise ValueError(
+                "extend needs a fit that this callback has finished in this process. Otherwise "
+                "use EnsembleTrainer.extend, or rerun with the same run_dir and more resamples"
+            )
+        check_count("n_resamples", n_resamples, minimum=len(start.resamples))
+        job = self._training.job
+        plan = replace(self._counts, n_resamples=n_resamples).plan(job.plan.n_rows)
+        training = replace(self._training, job=replace(job, plan=plan), rank=0, world_size=1)
+        if self._training.world_size > 1:  # this process trains them all, and has no folder for it
+            training = replace(training, options=replace(training.options, run_dir=None))
+        extended = training.train(members_of(start, plan), None)
+        self._ensemble = continuing(start, extended)
+        if self._training.rank == 0:
+            self._save(self._ensemble)
         return self._ensemble
 
     def setup(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
+        self._report_to_originals()
         if stage != "fit":
             return
-        self._ensemble = self._job = None
-        _host.check_supported(trainer)
+        self._ensemble = self._training = self._watcher = None
+        _host.check_supported(trainer, self._options)
         if self._save_dir is not None:
             _check_writable(self._save_dir)
-        with global_state_restored():
+        if self._weights == "best" and not trainer.fast_dev_run:  # type: ignore[attr-defined]
+            ranking_checkpoint(trainer)
+        with _host.leaving_no_trace():
             # Read now: later, callbacks change limits, as weight averaging does max_epochs.
             callbacks = _host.member_callbacks(trainer, pl_module, self._host_only)
-            self._recipe = _host.read_recipe(trainer, callbacks)
-            self._factory = HostFactory(pl_module, self._make_model)
+            # A Tuner's fit ends by loading the weights back, which is no warm start.
+            weights = fingerprint(pl_module)
+            factory = HostFactory(
+                pl_module, self._make_model, self._shared_start, weights == self._fresh_weights
+            )
+            self._fresh_weights = weights if factory.starts_afresh else None
+            self._reading = _host.Reading(factory, _host.read_recipe(trainer, callbacks))
+            warn_of_unguarded_writes([pl_module, *callbacks])
 
     def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         """The first hook that sees the training data. No step has run yet."""
-        self._job = self._checked_job(trainer, pl_module)
+        self._training = self._checked_training(trainer, pl_module)
+        if self._training.progress and trainer.is_global_zero:
+            announce_budget(self._counts)
+        self._watcher = HostWatcher(trainer, partial(self._try_output, pl_module))
+
+    def on_train_batch_end(self, *args: Any, **kwargs: Any) -> None:
+        if self._watcher is not None:
+            self._watcher.on_train_batch_end(*args, **kwargs)
+
+    def on_validation_batch_end(self, *args: Any, **kwargs: Any) -> None:
+        if self._watcher is not None:
+            self._watcher.on_validation_batch_end(*args, **kwargs)
+
+    def on_validation_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        if self._watcher is not None:
+            self._watcher.on_validation_end(trainer, pl_module)
+
+    def on_train_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        if self._watcher is not None:
+            self._watcher.on_train_epoch_end(trainer, pl_module)
+
+    def on_exception(
+        self, trainer: L.Trainer, pl_module: L.LightningModule, exception: BaseException
+    ) -> None:
+        super().on_exception(trainer, pl_module, exception)
+        self._stop_watching()
 
     def on_fit_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        watcher = self._stop_watching()
         if trainer.interrupted or trainer.received_sigterm:
             return
         # A host resumed from its last checkpoint takes no step, and never starts training.
-        job, self._job = self._job or self._checked_job(trainer, pl_module), None
-        job = replace(job, validation=_host.read_validation_data(trainer))
-        if not all(map(all_finite, pl_module.parameters())):
+        training = self._training or self._checked_training(trainer, pl_module)
+        job = replace(training.job, validation=_host.read_validation_data(trainer))
+        self._training = training = replace(training, job=job)
+        with _host.leaving_no_trace():
+            model = _snapshot(pl_module, job)
+        if self._weights == "best" and not trainer.fast_dev_run:  # type: ignore[attr-defined]
+            _load_best(model, trainer)
+        if not all(map(all_finite, model.parameters())):
             raise DivergenceError(f"{_HOST}, the host, diverged: its weights are NaN or infinite")
-        with global_state_restored(), tempfile.TemporaryDirectory() as scratch:
-            job = replace(job, recipe=replace(job.recipe, scratch_dir=scratch))
-            host = Trained(_HOST, _snapshot(pl_module, job), LearningCurve(None).finish(_HOST))
-            shown = trainer.progress_bar_callback if self._progress is None else self._progress
-            workers = LocalWorkers(trainer.strategy.root_device)
-
-            def train(members: list[Member]) -> Run:
-                with self._open_run(trainer, job, self._engine != "sequential") as run:
-                    run.train(members, workers, bool(shown) and trainer.is_global_zero)
-                return run
-
-            with dataset_settings_restored(job.source.dataset):
-                set_dataset_settings(
-                    job.source.dataset, self._dataset_settings
-                )  # as the host found them
-                run = train_on_all_ranks(train, job.plan.members()[1:], trainer)
-            run.trained[_HOST], run.settings = host, None
-            self._ensemble = run.ensemble()
-            self._ensemble.link = self._link
-            if trainer.is_global_zero:
+        curve = watcher.finished_curve(trainer) if watcher else LearningCurve(None).finish(_HOST)
+        seconds = watcher.seconds() if watcher and trainer.is_global_zero else None
+        self._ensemble = training.train({_HOST: Trained(_HOST, model, curve)}, seconds)
+        self._output.apply_to(self._ensemble)
+        with _host.leaving_no_trace():
+            note_inputs(self._ensemble, job)
+        if trainer.is_global_zero:
+            with global_state_restored():
                 self._publish(trainer, self._ensemble)
                 self._log_widths(trainer, self._ensemble, job.validation)
 
     def teardown(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
         """The module's own on_fit_end runs after ours, and may have loaded its best weights."""
-        if stage != "fit" or self._ensemble is None:
+        ensemble, training = self._ensemble, self._training
+        if stage != "fit" or ensemble is None or training is None or self._weights == "best":
             return
-        snapshot = self._ensemble.original[0]
-        pairs = zip(snapshot.parameters(), pl_module.parameters(), strict=False)
+        pairs = zip(ensemble.original[0].parameters(), pl_module.parameters(), strict=False)
         if not all(torch.equal(kept, now.cpu()) for kept, now in pairs):
-            restore(snapshot, capture(pl_module))
+            with _host.leaving_no_trace():
+                ensemble.original[0] = _snapshot(pl_module, training.job).eval()
+            frozen = SharedFrozen()
+            for member in ensemble._members():
+                frozen.merge(member)
             if trainer.is_global_zero:
-                self._publish(trainer, self._ensemble)
+                self._publish(trainer, ensemble)
 
     def _ensemble_to_predict(self, host: L.LightningModule) -> CheapEnsemble | None:
         if self.ensemble is None and self._save_dir and Path(self._save_dir, MANIFEST).exists():
             with global_state_restored():
-                factory = self._make_model or from_hyperparameters(host)
-                self._ensemble = CheapEnsemble.load(self._save_dir, factory)
+                factory = self._make_model or copies_of(host)
+                datamodule = getattr(host._trainer, "datamodule", None)
+                self._ensemble = CheapEnsemble.load(self._save_dir, factory, datamodule=datamodule)
         return self._ensemble
 
-    def _checked_job(self, trainer: L.Trainer, host: L.LightningModule) -> Job:
-        source = _host.read_training_data(trainer)
+    def _checked_training(self, trainer: Any, host: L.LightningModule) -> MemberTraining:
+        assert self._reading is not None
+        (factory, recipe), self._reading = self._reading, None
         if trainer.world_size > 1:
-            _host.check_shardable(trainer, self._recipe.callbacks)
-        self._dataset_settings = dataset_settings(source.dataset)
-        validation = _host.read_validation_data(trainer)
-        datamodule = trainer.datamodule  # type: ignore[attr-defined]
-        plan = self._counts.plan(len(source))
-        job = Job(self._factory, plan, source, self._recipe, validation, datamodule)
-        with global_state_restored(), self._open_run(trainer, job, self._engine == "stacked", host):
-            return job
-
-    def _open_run(
-        self, trainer: L.Trainer, job: Job, stacks: bool, host: nn.Module | None = None
-    ) -> AbstractContextManager[Run]:
-        device = trainer.strategy.root_device if stacks else None
-        findings = run_preflight(
-            job, host=host, describe=self._run_dir is not None, stack_on=device
+            _host.check_shardable(trainer, recipe.callbacks)
+        if self._weights == "best" and not trainer.fast_dev_run:
+            keeper = keeper_like(ranking_checkpoint(trainer), trainer)
+            recipe = replace(recipe, callbacks=(*recipe.callbacks, keeper))
+        with global_state_restored():
+            source = _host.read_training_data(trainer, self._make_loader, self._n_rows)
+            plan, validation = plan_for(source, self._counts), _host.read_validation_data(trainer)
+            job = Job(
+                factory,
+                plan,
+                source,
+                recipe,
+                validation,
+                trainer.datamodule,
+                None,
+                self._shared_start,
+            )
+            job = _host.without_idle_options(job, trainer)
+        shown = trainer.progress_bar_callback if self._progress is None else self._progress
+        training = MemberTraining(
+            job,
+            self._options,
+            dataset_settings(source.dataset),
+            trainer.strategy.root_device,
+            trainer.global_rank,
+            trainer.world_size,
+            bool(shown),
         )
-        if self._run_dir is None or findings.settings is None:
-            return open_run(findings, self._engine, None)
-        findings.settings["world_size"] = trainer.world_size
-        share = f"process-{trainer.global_rank}" if trainer.world_size > 1 else ""
-        return open_run(findings, self._engine, Path(self._run_dir, share))
+        training.check(host)
+        return training
+
+    def _try_output(self, host: L.LightningModule, batch: Any) -> None:
+        datamodule = host.trainer.datamodule  # type: ignore[attr-defined]
+        with _host.files_left_alone():
+            warn_about_output(host, batch, self._output, datamodule)
+
+    def _stop_watching(self) -> HostWatcher | None:
+        watcher, self._watcher = self._watcher, None
+        if watcher is not None:
+            watcher.close()
+        return watcher
 
     def _publish(self, trainer: L.Trainer, ensemble: CheapEnsemble) -> None:
         if is_lightning(trainer.strategy.launcher, "strategies.launchers._MultiProcessingLauncher"):
             self._ensemble_file.send(ensemble)
-        if self._save_dir is not None and not trainer.fast_dev_run:  # type: ignore[attr-defined]
-            ensemble.save(self._save_dir)
+        if not trainer.fast_dev_run:  # type: ignore[attr-defined]
+            self._save(ensemble)
+
+    def _save(self, ensemble: CheapEnsemble) -> None:
+        try:
+            if self._save_dir is not None:
+                ensemble.save(self._save_dir)
+        except (TypeError, ValueError) as error:  # the fit's result must not be lost to it
+            warnings.warn(f"The ensemble was not saved to {self._save_dir}: {error}", stacklevel=2)
 
     def _log_widths(self, trainer: L.Trainer, ensemble: CheapEnsemble, validation: Any) -> None:
         if validation is None or not trainer.loggers:
@@ -223,11 +383,24 @@ class CheapBootstrapCallback(PredictionHooks, HostOnly, *lightning_classes("Call
 def _snapshot(host: L.LightningModule, job: Job) -> nn.Module:
     """A copy, so that moving the ensemble or training the host on leaves the other alone."""
     try:
-        return without_compilation(copy.deepcopy(host)).cpu()
+        model = copy_of_model(host)
     except Exception:  # it holds a tensor from a graph, or an open file
-        fresh = build_complete(job, _HOST)
-        restore(fresh, capture(host))
-        return fresh
+        model = build_complete(job, _HOST)
+        restore(model, capture(host))
+    for layer in model.modules():
+        move_unregistered(layer, torch.Tensor.cpu)
+    return model.cpu()
+
+
+def _load_best(model: Any, trainer: L.Trainer) -> None:
+    if (state := best_state_of_host(trainer)) is None:
+        warnings.warn(
+            "weights='best', but the ModelCheckpoint has no best file, so the first member has "
+            "the host's last weights",
+            stacklevel=2,
+        )
+    else:
+        model.load_state_dict(state, strict=model.strict_loading)
 
 
 def _check_writable(folder: str | Path) -> None:

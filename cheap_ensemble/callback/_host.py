@@ -1,12 +1,15 @@
 """Reading the host's recipe, callbacks and data from its Trainer."""
 
 import copy
-import inspect
+import operator
 import sys
-from collections.abc import Collection, Iterator
+import tempfile
+import warnings
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from datetime import timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 import lightning as L
 import torch
@@ -14,8 +17,23 @@ from lightning.pytorch.core.hooks import ModelHooks
 from lightning.pytorch.loggers.logger import DummyLogger
 from torch.utils.data import DataLoader, DistributedSampler
 
-from cheap_ensemble._torch import is_lightning, lightning_package, overrides
-from cheap_ensemble.training import HostOnly, Recipe, Source, is_distributed_wrapper, read_loader
+from cheap_ensemble._torch import global_state_restored, is_lightning, lightning_package, overrides
+from cheap_ensemble.callback._differences import closed_over
+from cheap_ensemble.callback._members import TrainingOptions
+from cheap_ensemble.plan import Member
+from cheap_ensemble.training import (
+    FileGuard,
+    HostOnly,
+    Job,
+    MakeLoader,
+    ModelFactory,
+    Recipe,
+    Source,
+    is_distributed_wrapper,
+    own_files,
+    read_loader,
+    read_make_loader,
+)
 
 _OBSERVERS = (
     *("ProgressBar", "ModelSummary", "LearningRateMonitor", "DeviceStatsMonitor"),
@@ -24,7 +42,29 @@ _OBSERVERS = (
 _PRECISION_PLUGINS = ("Precision", "DoublePrecision", "MixedPrecision", "HalfPrecision")
 
 
-def check_supported(trainer: Any) -> None:
+class Reading(NamedTuple):
+    """What is read from the host before its fit has changed anything."""
+
+    factory: ModelFactory
+    recipe: Recipe
+
+
+@contextmanager
+def files_left_alone() -> Iterator[None]:
+    """For running the user's code on models that are not the host."""
+    with tempfile.TemporaryDirectory() as scratch:
+        recipe = Recipe(scratch_dir=scratch, file_guard=FileGuard.sparing(scratch))
+        with own_files(recipe, Member(0, 0)):
+            yield
+
+
+@contextmanager
+def leaving_no_trace() -> Iterator[None]:
+    with global_state_restored(), files_left_alone():
+        yield
+
+
+def check_supported(trainer: Any, options: TrainingOptions) -> None:
     package, strategy, plugin = (
         lightning_package(trainer),
         trainer.strategy,
@@ -41,6 +81,11 @@ def check_supported(trainer: Any) -> None:
         "reload_dataloaders_every_n_epochs": trainer.reload_dataloaders_every_n_epochs,
         "sync_batchnorm=True": strategy._layer_sync if is_ddp else None,
     }
+    if trainer.world_size > 1 and options.leaves_the_hosts_device:
+        raise ValueError(
+            f"devices={options.devices!r} and ray={options.ray!r} cannot go with DDP, whose "
+            "processes share out the members themselves: leave both out"
+        )
     for setting, is_used in refused.items():
         if is_used:
             raise ValueError(f"CheapBootstrapCallback cannot train members with {setting}")
@@ -72,19 +117,15 @@ def member_callbacks(
             raise ValueError(
                 f"{name} cannot be copied for the members: {error}. {advice}"
             ) from error
-        if host_parts & {*memo, *map(id, _closed_over(callback))}:
+        if host_parts & {
+            *memo,
+            *(id(part) for value in vars(callback).values() for part in closed_over(value)),
+        }:
             raise ValueError(
                 f"{name} holds the host model or a part of it, so it cannot serve members. If it "
                 f"takes them in its setup, list CheapBootstrapCallback before it. {advice}"
             )
     return tuple(copies)
-
-
-def _closed_over(callback: L.Callback) -> Iterator[Any]:
-    """What a LambdaCallback's functions refer to, which a deep copy does not follow."""
-    for function in filter(inspect.isfunction, vars(callback).values()):
-        found = inspect.getclosurevars(function)
-        yield from (*found.nonlocals.values(), *found.globals.values())
 
 
 def read_recipe(trainer: Any, callbacks: tuple[L.Callback, ...]) -> Recipe:
@@ -122,16 +163,73 @@ def read_recipe(trainer: Any, callbacks: tuple[L.Callback, ...]) -> Recipe:
     )
 
 
-def read_training_data(trainer: L.Trainer) -> Source:
+def without_idle_options(job: Job, trainer: Any) -> Job:
+    """Set apart the Trainer's options that ask for what every member does anyway."""
+    options = job.recipe.sequential_options
+    if not options:
+        return job
+    jobs = {group: job.for_group(group) for group in range(job.plan.n_resamples + 1)}
+    lengths = [(own.recipe.sequential_options, job.n_batches(group)) for group, own in jobs.items()]
+
+    def counts_all(name: str, compare: Callable[[int, int], bool]) -> bool:
+        is_count = isinstance(options.get(name), int)
+        return is_count and all(compare(own[name], n_batches) for own, n_batches in lengths)
+
+    idle = {"limit_train_batches"} if counts_all("limit_train_batches", operator.ge) else set()
+    whole_epochs = "limit_train_batches" not in options.keys() - idle
+    if whole_epochs and counts_all("val_check_interval", operator.eq):
+        idle.add("val_check_interval")
+        if options.get("check_val_every_n_epoch", 1) is None:
+            idle.add("check_val_every_n_epoch")
+    limit = options.get("limit_val_batches")
+    if (
+        isinstance(limit, int)
+        and max(trainer.num_val_batches, default=0) < trainer.limit_val_batches
+    ):
+        idle.add("limit_val_batches")
+    # One epoch is run anyway, unless something stops the fit within it.
+    steppers = (trainer.lightning_module, *job.recipe.callbacks)
+    hooks = ("on_train_batch_start", "on_train_batch_end")
+    stops_within = any(overrides(part, hook) for part in steppers for hook in hooks)
+    if not stops_within and "val_check_interval" not in options.keys() - idle:
+        idle |= {name for name in ("min_epochs", "min_steps") if options.get(name) == 1}
+    recipe = replace(
+        job.recipe,
+        sequential_options={name: options[name] for name in options if name not in idle},
+        idle_options={name: options[name] for name in options if name in idle},
+    )
+    return replace(job, recipe=recipe)
+
+
+def read_training_data(trainer: Any, make_loader: MakeLoader | None, n_rows: int | None) -> Source:
     loader = trainer.train_dataloader
+    if make_loader is not None:
+        source = read_make_loader(make_loader, n_rows, loader)
+        _compare_lengths(source, loader, trainer.world_size)
+        return source
     source = read_loader("the host's training data", loader)
-    sampler = loader.batch_sampler.sampler  # type: ignore[union-attr]
+    sampler = loader.batch_sampler.sampler
     if trainer.world_size > 1 and not isinstance(sampler, DistributedSampler):
         raise ValueError(
             f"under DDP the host's training data needs a DistributedSampler, "
             f"got {type(sampler).__name__}: each process may hold other rows"
         )
     return replace(source, shards=trainer.world_size)
+
+
+def _compare_lengths(source: Source, loader: Any, world_size: int) -> None:
+    """On all the rows, the user's function should give what the host trains on."""
+    if source.make_loader is None or world_size > 1 or not isinstance(loader, DataLoader):
+        return
+    with suppress(TypeError):  # a stream has no length
+        made, own = source.make_loader.n_batches(source.indices), len(loader)
+        if abs(made - own) > 0.1 * own:  # a sampler that fills batches by size varies a little
+            warnings.warn(
+                f"The members may not train as the host does: make_loader gives {made} batches "
+                f"for all {len(source)} rows, and the host's loader has {own}. Check n_rows and "
+                "the batch size",
+                stacklevel=2,
+            )
 
 
 def read_validation_data(trainer: L.Trainer) -> Any:

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import cloudpickle
-import lightning as L
 import torch.distributed as dist
 
 from cheap_ensemble.head import CheapEnsemble
@@ -22,10 +21,9 @@ _TIMEOUT = timedelta(days=30)
 
 
 def train_on_all_ranks(
-    train: Callable[[list[Member]], Run], members: list[Member], trainer: L.Trainer
+    train: Callable[[list[Member]], Run], members: list[Member], rank: int, world_size: int
 ) -> Run:
     """Train this process's share, then collect the others'. A failure in one fails all."""
-    rank, world_size = trainer.global_rank, trainer.world_size
     if world_size == 1:
         return train(members)
     group = dist.new_group(backend="gloo", timeout=_TIMEOUT)
@@ -45,7 +43,7 @@ def train_on_all_ranks(
         if isinstance(report, str):
             raise RuntimeError(report)
         if other != rank:
-            run.trained.update((entry.member, entry) for entry in unpack(run.job, report))
+            run.keep(unpack(run.job, report))
     return run
 
 
@@ -73,6 +71,9 @@ class EnsembleFile:
             return cloudpickle.loads(path.read_bytes())
         finally:
             path.unlink()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "EnsembleFile":
+        return EnsembleFile()  # a copy of the callback has fits of its own
 
     def _renew(self) -> None:
         self._receiver = os.getpid()

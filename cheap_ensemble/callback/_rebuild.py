@@ -4,20 +4,25 @@ import copy
 import inspect
 import warnings
 from functools import partial, update_wrapper
-from importlib import import_module
 from types import MethodType
 from typing import Any
 
 import lightning as L
-import torch
 from torch import nn
-from torch.nn.parameter import is_lazy
-from torch.utils._pytree import tree_leaves
 
-from cheap_ensemble._torch import is_lightning, lightning_package
-from cheap_ensemble.training import MODULE_HOOKS, ModelFactory, read_factory
-
-_ADVICE = "Pass make_model, a function that builds a fresh model as the host was built"
+from cheap_ensemble._torch import is_lightning
+from cheap_ensemble.callback._differences import (
+    Described,
+    added_objects,
+    differences,
+    own_copy,
+    settings,
+    structure,
+)
+from cheap_ensemble.callback._hyperparameters import from_hyperparameters, make_model_advice
+from cheap_ensemble.callback._warm_start import loaded_tensor
+from cheap_ensemble.store import ArchitectureError, capture, restore
+from cheap_ensemble.training import ModelFactory, copy_of_model, read_factory
 
 
 class HostFactory:
@@ -26,86 +31,98 @@ class HostFactory:
     Differences that it cannot carry over are an error, or a warning if the user gave `make_model`.
     """
 
-    def __init__(self, host: L.LightningModule, make_model: ModelFactory | None) -> None:
-        self._make, first, second = read_factory(make_model or from_hyperparameters(host))
+    def __init__(
+        self,
+        host: L.LightningModule,
+        make_model: ModelFactory | None,
+        shared_start: bool,
+        known_fresh: bool,
+    ) -> None:
+        make = make_model or (copies_of(host) if shared_start else from_hyperparameters(host))
+        self._make, first, second = read_factory(make, shared_start)
         if not is_lightning(first, "LightningModule"):
             raise TypeError(
                 "make_model must return a LightningModule like the host, "
                 f"got {type(first).__name__}"
             )
-        self._host_parameters = dict(host.named_parameters())
         self._methods = _patched_methods(host, first)
-        self._changes: dict[tuple[str, str], Any] = {}
-        if host.global_step:
+        self._host_parameters = dict(host.named_parameters()) if self._methods else {}
+        self._changes: Described = {}
+        self.starts_afresh = False
+        """Whether the host's weights look like those of a fresh model."""
+        if host.global_step and not shared_start:
             _warn(
                 f"it has taken {host.global_step} steps already, and they start afresh in one fit"
             )
             return
-        changes = _differences(_settings, host, first, second)
-        structural = _differences(_structure, host, first, second)
-        if make_model is None:
-            self._changes, changes = changes, {}
-        for (path, name), value in list((structural | changes).items())[:1]:
-            difference = (
-                f"the host has {f'{path}.{name}'.lstrip('.')}={value!r}, unlike a fresh model"
+        self._carry_over_changes(host, first, second, make_model is not None)
+        if shared_start:
+            self._start_from(host)
+        elif not known_fresh and (loaded := loaded_tensor(host, first, second)):
+            _warn(
+                f"the host's {loaded} is not what a fresh model starts with, as after loading "
+                "weights. Pass shared_start=True to start every member from the host's weights, "
+                "or a make_model that loads or initialises each member's in the same way"
             )
-            if make_model is None:
-                raise ValueError(f"{difference}. {_ADVICE}")
-            _warn(difference)
-        if loaded := _loaded_tensor(host, first, second):
-            _warn(f"the host's {loaded} is not what a fresh model starts with. {_ADVICE}")
+        else:
+            self.starts_afresh = True
 
     def __call__(self) -> nn.Module:
         model = self._make()
+        memo: dict[int, Any] = {}
         for (path, name), value in self._changes.items():
             if name == "requires_grad":
                 model.get_parameter(path).requires_grad_(value)
             else:
-                setattr(
-                    model.hparams if path == "hparams" else model.get_submodule(path), name, value
-                )
+                holder = model.hparams if path == "hparams" else model.get_submodule(path)
+                setattr(holder, name, own_copy(value, memo))
         for name, function in self._methods.items():
             own = dict(model.named_parameters())
             memo = {id(p): own[key] for key, p in self._host_parameters.items() if key in own}
             vars(model)[name] = MethodType(_with_own_arguments(function, memo), model)
         return model
 
+    def _carry_over_changes(
+        self, host: L.LightningModule, first: nn.Module, second: nn.Module, is_users: bool
+    ) -> None:
+        models = host, first, second
+        left = differences(structure, *models)
+        if is_users:
+            left |= differences(settings, *models)
+        else:
+            added = added_objects(*models)
+            changes = differences(settings, *models)
+            self._changes = added | {k: v for k, v in changes.items() if not _is_in(k, added)}
+            left = {key: value for key, value in left.items() if not _is_in(key, added)}
+        for (path, name), value in list(left.items())[:1]:
+            difference = f"the host has {_joined(path, name)}={value!r}, unlike a fresh model"
+            if not is_users:
+                raise ValueError(f"{difference}. {make_model_advice(host)}")
+            _warn(difference)
 
-def from_hyperparameters(host: L.LightningModule) -> ModelFactory:
-    kind, saved = type(host), dict(host.hparams_initial)
-    problem = f"{kind.__name__} cannot be rebuilt from save_hyperparameters()"
-    if saved.pop("_instantiator", None) is not None:
-        instantiate_module = import_module(
-            f"{lightning_package(host).__name__}.cli"
-        ).instantiate_module
-        build: ModelFactory = lambda: instantiate_module(kind, copy.deepcopy(saved))  # noqa: E731
-    else:
-        arguments = _constructor_arguments(host, saved, problem)
-        build = lambda: kind(**copy.deepcopy(arguments))  # noqa: E731
-    for name, value in saved.items():
-        modules = [leaf for leaf in tree_leaves(value) if isinstance(leaf, nn.Module)]
-        if any(p.requires_grad for module in modules for p in module.parameters()):
-            raise ValueError(
-                f"{problem}: every member would start from the same weights in {name!r}. {_ADVICE}"
-            )
+    def _start_from(self, host: L.LightningModule) -> None:
+        state = capture(host)
+        try:
+            restore(self._make(), state)
+        except ArchitectureError as error:
+            raise ValueError(f"make_model does not build the host's model: {error}") from None
+        self._make.start = state
+
+
+def copies_of(host: L.LightningModule) -> ModelFactory:
+    """For where the weights that a model is built with do not matter."""
     try:
-        build()
-    except Exception as error:
-        raise ValueError(f"{problem}: {type(error).__name__}: {error}. {_ADVICE}") from error
-    return build
+        return partial(copy_of_model, copy_of_model(host))
+    except Exception:  # it holds a tensor from a graph, or an open file
+        return from_hyperparameters(host)
 
 
-def _constructor_arguments(host: L.LightningModule, saved: dict[str, Any], problem: str) -> Any:
-    parameters = inspect.signature(type(host)).parameters
-    holder = getattr(host, "_hparams_name", None)
-    if holder in parameters and holder != "kwargs":
-        saved = {str(holder): host.hparams_initial}  # one argument held them all
-    named = [n for n, p in parameters.items() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-    # A default would do for the call, but the host may have been given something else.
-    if missing := [name for name in named if name not in saved]:
-        raise ValueError(f"{problem}: {', '.join(missing)} was not saved. {_ADVICE}")
-    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
-    return {name: value for name, value in saved.items() if takes_any or name in named}
+def _joined(path: str, name: str) -> str:
+    return f"{path}.{name}".lstrip(".")
+
+
+def _is_in(key: tuple[str, str], objects: Described) -> bool:
+    return any(f"{_joined(*key)}.".startswith(f"{_joined(*outer)}.") for outer in objects)
 
 
 def _patched_methods(host: L.LightningModule, fresh: nn.Module) -> dict[str, Any]:
@@ -120,7 +137,9 @@ def _patched_methods(host: L.LightningModule, fresh: nn.Module) -> dict[str, Any
             memo = {id(parameter): parameter for parameter in host.parameters()}
             methods[name] = _with_own_arguments(value.__func__, memo)
         elif not compiled:
-            raise ValueError(f"the host's {name} was replaced after it was built. {_ADVICE}")
+            raise ValueError(
+                f"the host's {name} was replaced after it was built. {make_model_advice(host)}"
+            )
     return methods
 
 
@@ -129,54 +148,6 @@ def _with_own_arguments(function: Any, memo: dict[int, Any]) -> Any:
         return function
     args, keywords = copy.deepcopy((function.args, function.keywords), memo)
     return update_wrapper(partial(function.func, *args, **keywords), function.func)
-
-
-def _settings(model: nn.Module) -> dict[tuple[str, str], Any]:
-    holders = {path: vars(part) for path, part in model.named_modules()}
-    holders["hparams"] = getattr(model, "hparams", {})
-    settings = {
-        (path, name): value
-        for path, holder in holders.items()
-        for name, value in holder.items()
-        if isinstance(value, int | float | str | None) and not name.startswith("_")
-    }
-    return settings | {(n, "requires_grad"): p.requires_grad for n, p in model.named_parameters()}
-
-
-def _structure(model: nn.Module) -> dict[tuple[str, str], Any]:
-    """Classes, functions and hooks: what cannot be copied from the host to a member."""
-    structure: dict[tuple[str, str], Any] = {}
-    for path, part in model.named_modules():
-        structure[path, "class"] = type(part).__name__
-        structure[path, "hooks"] = sum(len(getattr(part, hooks)) for hooks in MODULE_HOOKS)
-        for name, value in vars(part).items():
-            if inspect.isroutine(value) and not name.startswith("_"):
-                structure[path, name] = value.__name__
-    for path, parameter in model.named_parameters():
-        structure[path, "hooks"] = len(parameter._backward_hooks or ())
-    return structure
-
-
-def _differences(describe: Any, host: nn.Module, first: nn.Module, second: nn.Module) -> Any:
-    """Where the host differs from fresh models that agree, as by a tuned learning rate."""
-    one, other = describe(first), describe(second)
-    return {
-        key: value
-        for key, value in describe(host).items()
-        if key in one and one[key] == other.get(key) != value
-    }
-
-
-def _loaded_tensor(host: nn.Module, first: nn.Module, second: nn.Module) -> str | None:
-    """A sign of a warm start: the host differs where fresh models agree."""
-    one, other = first.state_dict(), second.state_dict()
-    for name, value in host.state_dict().items():
-        trio = (value, one.get(name), other.get(name))
-        if all(isinstance(t, torch.Tensor) and not is_lazy(t) for t in trio):
-            fixed = torch.equal(one[name], other[name]) and value.shape == one[name].shape
-            if fixed and not torch.allclose(value.to(one[name]), one[name], rtol=1e-2):
-                return name
-    return None
 
 
 def _warn(difference: str) -> None:

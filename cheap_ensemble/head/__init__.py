@@ -13,8 +13,9 @@ from cheap_ensemble.head._hooks import (
     stage_set,
 )
 from cheap_ensemble.head._links import Link
-from cheap_ensemble.head._options import OutputOptions, check_link
-from cheap_ensemble.head._outputs import MemberOutputs, member_outputs
+from cheap_ensemble.head._options import OutputOptions
+from cheap_ensemble.head._outputs import MemberOutputs
 from cheap_ensemble.head._parts import parts_of
 from cheap_ensemble.head._prediction import Prediction
 from cheap_ensemble.head._record import TrainingRecord
+from cheap_ensemble.head._trial import warn_about_output

@@ -22,7 +22,7 @@ class Forecast:
     ) -> None:
         members = [member for task in tasks for member in task.members]
         # Where only steps limit a fit, fewer rows do not shorten it.
-        by_rows = job.recipe.max_epochs >= 0 or job.recipe.max_steps < 0
+        by_rows = job.recipe.max_epochs >= 0 or job.recipe.max_steps < 0 or job.plan.budget
         self._shares = {
             group: len(job.plan.rows(group)) / job.plan.n_rows if by_rows else 1.0
             for group in {member.group for member in members}

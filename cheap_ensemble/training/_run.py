@@ -1,7 +1,7 @@
 """Training a job's members: choosing the engine, handing out tasks, keeping what finishes."""
 
 import os
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, nullcontext
 from typing import cast
 
@@ -11,7 +11,7 @@ from cheap_ensemble.head import CheapEnsemble, TrainingRecord
 from cheap_ensemble.plan import Member
 from cheap_ensemble.training._forecast import Forecast
 from cheap_ensemble.training._progress_bar import ProgressBar
-from cheap_ensemble.training.job import StackingError, Trained
+from cheap_ensemble.training.job import SharedFrozen, StackingError, Trained
 from cheap_ensemble.training.preflight import Findings
 from cheap_ensemble.training.resume import RunDir, open_run_dir
 from cheap_ensemble.training.workers import Task, Workers, free_device_memory
@@ -28,6 +28,7 @@ class Run:
         self.trained: dict[Member, Trained] = {}
         self.engine_used: str | None = None
         self._stacking = None if isinstance(stacking, StackingError) else stacking
+        self._frozen = SharedFrozen()
         self._obstacles: str | None = None
         if isinstance(stacking, StackingError):
             self._give_up_stacking(stacking)
@@ -46,8 +47,7 @@ class Run:
         if self.run_dir is not None:
             for engine, stored in self.run_dir.finished(self.job):
                 self.engine_used = engine
-                for entry in stored:
-                    self.trained.setdefault(entry.member, entry)
+                self.keep(entry for entry in stored if entry.member not in self.trained)
         free_device_memory(workers.device)  # of the preflight's trial models
         try:
             self._train(members, workers, progress, fit_seconds)
@@ -57,6 +57,12 @@ class Run:
             self._give_up_stacking(reason)
         free_device_memory(workers.device)
         self._train(members, workers, progress, fit_seconds)
+
+    def keep(self, trained: Iterable[Trained]) -> None:
+        """Add finished members. A frozen backbone that they have in common is held once."""
+        for entry in trained:
+            self._frozen.merge(entry.model)
+            self.trained[entry.member] = entry
 
     def ensemble(self) -> CheapEnsemble:
         plan = self.job.plan
@@ -94,7 +100,7 @@ class Run:
                 for trained in results:
                     if self.run_dir is not None:
                         self.run_dir.store(self.engine_used, trained)
-                    self.trained.update((entry.member, entry) for entry in trained)
+                    self.keep(trained)
                     bar.finished(len(trained))
                     forecast.finished(trained)
         if stacking is None:

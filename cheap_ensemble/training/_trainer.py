@@ -16,34 +16,35 @@ from torch.utils.data import DataLoader
 from cheap_ensemble._checks import check_choice, check_count
 from cheap_ensemble._torch import global_state_restored, is_lightning, seed_globals
 from cheap_ensemble.head import CheapEnsemble
-from cheap_ensemble.plan import Member, MemberCounts, Plan
+from cheap_ensemble.plan import MemberCounts
 from cheap_ensemble.stats import Resampling
+from cheap_ensemble.training._results import announce_budget, continuing, members_of, note_inputs
 from cheap_ensemble.training._run import ENGINES, open_run
-from cheap_ensemble.training.job import (
-    Loss,
-    ModelFactory,
-    OptimizerFactory,
-    Recipe,
-    Trained,
-    idle_trainer,
-)
+from cheap_ensemble.training.data import MakeLoader
+from cheap_ensemble.training.job import Loss, ModelFactory, OptimizerFactory, Recipe, idle_trainer
 from cheap_ensemble.training.preflight import FitOptions, read_job, run_preflight
 from cheap_ensemble.training.resume import check_same_job
-from cheap_ensemble.training.workers import open_workers
+from cheap_ensemble.training.workers import Placement
 
 # Functions cannot be saved with an ensemble, but `extend` need not ask for them in this process.
 _FIT_OPTIONS: WeakKeyDictionary[CheapEnsemble, FitOptions] = WeakKeyDictionary()
 
 
 class EnsembleTrainer:
-    """Trains R0 networks on the data and R on each of B resamples.
+    """Trains an ensemble: some networks on the data, and some on each of several resamples of it.
 
     Args:
-        n_members: R0, the networks whose mean output is the point prediction.
-        n_resamples: B.
-        members_per_resample: R. None means R0.
+        n_members: How many networks train on all the rows (R0 in the paper). Their mean is the
+            point prediction. None means 5.
+        n_resamples: How many resampled copies of the data to train on (B in the paper). More gives
+            narrower, steadier intervals. None means 5.
+        members_per_resample: How many networks train on each copy (R). None means `n_members`.
+        budget: The total cost in fits of one network, at least 2. It picks the three counts and
+            trains on subsamples.
         resampling: A scheme from `cheap_ensemble.stats`. None means the ordinary bootstrap.
         seed: Decides every member's rows, weights and batch order.
+        shared_start: For fine-tuning: all members start from the same weights, those of one call
+            of `make_model`. The intervals then leave out the uncertainty of the pretraining.
         max_epochs: For each member. None means 100, or no limit if `max_steps` is given.
         max_steps: Optimiser steps for each member. -1 means no limit.
         patience: Stop a member after this many epochs without a lower loss on `val_data`,
@@ -54,19 +55,30 @@ class EnsembleTrainer:
         progress: Whether to show a progress bar.
         ray: True runs on Ray: the open connection, or else a local instance. A string is the
             address of a cluster.
+        accelerator: The kind of device, as in Lightning.
+        devices: The devices that share out the members. They exchange no gradients.
+        precision: As in Lightning.
+        gradient_clip_val: As in Lightning, for each member alone.
+        gradient_clip_algorithm: "norm" or "value".
+        accumulate_grad_batches: How many batches make one optimiser step.
+        callbacks: Lightning callbacks. Each member gets its own copies.
+        logger: Lightning loggers. Each member logs under its own name.
 
-    The other arguments are Lightning's, and apply to each member alone. Several `devices` share
-    out the members, and exchange no gradients.
+    Raises:
+        ValueError: If an argument is out of range, or `budget` is given with a count.
+        TypeError: If an argument is of the wrong kind.
     """
 
     def __init__(
         self,
-        n_members: int = 5,
-        n_resamples: int = 5,
+        n_members: int | None = None,
+        n_resamples: int | None = None,
         *,
         members_per_resample: int | None = None,
+        budget: float | None = None,
         resampling: Resampling | None = None,
         seed: int = 0,
+        shared_start: bool = False,
         max_epochs: int | None = None,
         max_steps: int = -1,
         patience: int | None = None,
@@ -83,15 +95,17 @@ class EnsembleTrainer:
         callbacks: Sequence[L.Callback] | L.Callback | None = None,
         logger: Logger | Sequence[Logger] | bool | None = None,
     ) -> None:
-        self._counts = MemberCounts(n_members, n_resamples, members_per_resample, resampling, seed)
+        self._counts = MemberCounts.from_arguments(
+            n_members, n_resamples, members_per_resample, resampling, seed, budget
+        )
+        check_choice("shared_start", shared_start, (False, True))
         check_choice("engine", engine, ENGINES)
         clipping = gradient_clip_algorithm or "norm"
         check_choice("gradient_clip_algorithm", clipping, ("norm", "value"))
         clip: object = 0 if gradient_clip_val is None else gradient_clip_val
         if not isinstance(clip, Real) or not float(clip) >= 0:
             raise ValueError(f"gradient_clip_val must be a number of at least 0, got {clip!r}")
-        if not isinstance(ray, bool | str):
-            raise TypeError(f"ray must be True, False or a cluster's address, got {ray!r}")
+        check_ray(ray)
         if max_steps != -1:
             max_steps = check_count("max_steps", max_steps)
         if max_epochs is None:
@@ -109,7 +123,7 @@ class EnsembleTrainer:
         )
         self._engine, self._run_dir, self._progress, self._ray = engine, run_dir, progress, ray
         self._accelerator, self._devices = accelerator, devices
-        self._precision, self._logger = precision, logger
+        self._precision, self._logger, self._shared_start = precision, logger, shared_start
 
     def fit(
         self,
@@ -120,19 +134,35 @@ class EnsembleTrainer:
         batch_size: int | None = None,
         loss: Loss | None = None,
         optimizer: OptimizerFactory | None = None,
+        make_loader: MakeLoader | None = None,
+        n_rows: int | None = None,
     ) -> CheapEnsemble:
-        """Train every member, and return the ensemble on the CPU in eval mode.
+        """Train every member.
 
         Args:
             make_model: Returns a fresh LightningModule or plain nn.Module on each call.
-            data: An (X, y) pair, a map-style Dataset, a DataLoader or a LightningDataModule.
-            val_data: A pair, a Dataset or a DataLoader. It is never resampled.
+            data: (X, y), or (X1, X2, y) for several inputs; a map-style Dataset; a DataLoader; or a
+                LightningDataModule. With `make_loader` and `n_rows` it may be None.
+            val_data: Arrays, a Dataset or a DataLoader. It is never resampled.
             batch_size: None means the DataLoader's own, or 32.
             loss: For a plain module, `loss(output, target)`. None means mean squared error.
             optimizer: For a plain module, a function from parameters to anything that
                 `configure_optimizers` may return. None means Adam at 1e-3.
+            make_loader: A function from a resample's row numbers, a sorted NumPy array that may
+                hold repeats, to a training loader of those rows. It is for samplers that members
+                cannot follow, and for rows that are not a loader's items.
+            n_rows: How many rows `make_loader` numbers. None means the length of the data set.
+
+        Returns:
+            The ensemble, on the CPU and in eval mode.
+
+        Raises:
+            ValueError: Before training, for data or a model that cannot give a sound ensemble.
+            TypeError: Before training, for an argument of the wrong kind.
+            StackingError: If `engine="stacked"` could give other members than "sequential".
+            DivergenceError: If a member's training breaks down.
         """
-        options = FitOptions(val_data, batch_size, loss, optimizer)
+        options = FitOptions(val_data, batch_size, loss, optimizer, make_loader, n_rows)
         return self._train(make_model, data, options, self._counts, None)
 
     def extend(
@@ -146,12 +176,31 @@ class EnsembleTrainer:
         batch_size: int | None = None,
         loss: Loss | None = None,
         optimizer: OptimizerFactory | None = None,
+        make_loader: MakeLoader | None = None,
+        n_rows: int | None = None,
     ) -> CheapEnsemble:
         """Return an ensemble with `n_resamples` resamples in all, training only the new ones.
 
         The data, model and settings must be those of the first fit. What is left out is taken from
         that fit; for a loaded ensemble, pass `val_data`, `loss` and `optimizer` again.
-        The two ensembles share the members that they have in common.
+
+        Args:
+            ensemble: From `fit`, from `CheapBootstrapCallback`, or either of those loaded.
+            make_model: As in `fit`.
+            data: As in `fit`.
+            val_data: As in `fit`.
+            n_resamples: How many resamples the ensemble is to have in all.
+            batch_size: As in `fit`.
+            loss: As in `fit`.
+            optimizer: As in `fit`.
+            make_loader: As in `fit`.
+            n_rows: As in `fit`.
+
+        Returns:
+            A new ensemble, which shares its earlier members with `ensemble`.
+
+        Raises:
+            ValueError: If the data, model or settings are not those of the first fit.
         """
         if not isinstance(ensemble, CheapEnsemble):
             raise TypeError(f"ensemble must be a CheapEnsemble, got {type(ensemble).__name__}")
@@ -161,17 +210,15 @@ class EnsembleTrainer:
             )
         check_count("n_resamples", n_resamples, minimum=len(ensemble.resamples))
         earlier = _FIT_OPTIONS.get(ensemble, FitOptions(None, None, None, None))
-        if not (isinstance(data, DataLoader) or is_lightning(data, "LightningDataModule")):
+        batches_itself = isinstance(data, DataLoader) or is_lightning(data, "LightningDataModule")
+        if not (batches_itself or make_loader or earlier.make_loader):
             earlier = earlier._replace(batch_size=settings["batch_size"])
-        given = FitOptions(val_data, batch_size, loss, optimizer)
+        given = FitOptions(val_data, batch_size, loss, optimizer, make_loader, n_rows)
         options = FitOptions._make(
             e if g is None else g for g, e in zip(given, earlier, strict=True)
         )
         counts = replace(self._counts, n_resamples=n_resamples)
-        extended = self._train(make_model, data, options, counts, ensemble)
-        extended.link = ensemble.link
-        weight = next(ensemble.parameters())
-        return extended.to(weight.device)
+        return continuing(ensemble, self._train(make_model, data, options, counts, ensemble))
 
     def _train(
         self,
@@ -182,42 +229,39 @@ class EnsembleTrainer:
         start: CheapEnsemble | None,
     ) -> CheapEnsemble:
         with global_state_restored(), ExitStack() as resources:
-            lightning = self._lightning()
-            recipe = replace(
-                self._recipe,
-                precision=str(lightning.precision),
-                loggers=tuple(lightning.loggers),
-            )
+            placement = Placement(self._accelerator, self._devices, self._ray)
+            resources.enter_context(placement)
+            loggers = idle_trainer(self._logger or False, accelerator="cpu", devices=1).loggers
+            precision = placement.precision(self._precision)
+            recipe = replace(self._recipe, precision=precision, loggers=tuple(loggers))
             for logger in recipe.loggers:
                 _ = logger.version  # fixes the number, before a member's folder would advance it
             seed_globals(counts.seed % 2**32)  # a datamodule may split its rows at random
-            job, checks = read_job(make_model, data, options, recipe, counts)
+            job, checks = read_job(make_model, data, options, recipe, counts, self._shared_start)
             if job.datamodule is not None:
                 resources.callback(job.datamodule.teardown, "fit")
-            device = None if self._engine == "sequential" else lightning.strategy.root_device
+            device = None if self._engine == "sequential" else placement.device
             findings = run_preflight(job, data=checks, describe=True, stack_on=device)
             if start is not None:
                 problem = "extend needs the data, model and settings of the first fit"
                 check_same_job(start._record.settings or {}, findings.settings or {}, problem)
             run = resources.enter_context(open_run(findings, self._engine, self._run_dir))
             if start is not None:
-                run.trained, run.engine_used = _members_of(start, job.plan), start.engine
-            with open_workers(lightning, self._ray, self._accelerator, self._devices) as workers:
-                run.train(job.plan.members(), workers, self._progress)
+                run.keep(members_of(start, job.plan).values())
+            elif self._progress:
+                announce_budget(counts)
+            run.train(job.plan.members(), placement.workers, self._progress)
             ensemble = run.ensemble()
+            note_inputs(ensemble, run.job)
         if run.engine_used == "sequential":
             gc.collect()  # finished Trainers sit in reference cycles
         _FIT_OPTIONS[ensemble] = options
         return ensemble
 
-    def _lightning(self) -> L.Trainer:
-        """Lightning itself reads the arguments that are its."""
-        return idle_trainer(
-            accelerator="cpu" if self._ray else self._accelerator,
-            devices=1 if self._ray else self._devices,
-            precision=self._precision,
-            logger=self._logger or False,
-        )
+
+def check_ray(ray: object) -> None:
+    if not isinstance(ray, bool | str):
+        raise TypeError(f"ray must be True, False or a cluster's address, got {ray!r}")
 
 
 def _check_callbacks(callbacks: object) -> tuple[L.Callback, ...]:
@@ -228,8 +272,3 @@ def _check_callbacks(callbacks: object) -> tuple[L.Callback, ...]:
         if callback is not None and not is_lightning(callback, "Callback"):
             raise TypeError(f"callbacks must be Lightning callbacks, got {callback!r}")
     return tuple(callback for callback in listed if callback is not None)
-
-
-def _members_of(ensemble: CheapEnsemble, plan: Plan) -> dict[Member, Trained]:
-    entries = zip(plan.members(), ensemble._members(), ensemble._record.curves, strict=False)
-    return {entry[0]: Trained(*entry) for entry in entries}

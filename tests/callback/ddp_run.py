@@ -2,7 +2,6 @@
 
 import os
 import sys
-from pathlib import Path
 
 import lightning as L
 import torch
@@ -30,7 +29,8 @@ class Reporting(Descending):
         self.log("val_loss", self.error)
 
     def on_train_end(self):
-        with Path("fits.txt").open("a") as file:
+        # By its descriptor, since members that name the file write to copies of their own.
+        with open(os.open("fits.txt", os.O_WRONLY | os.O_CREAT | os.O_APPEND), "a") as file:  # noqa: PTH123
             print(os.environ["LOCAL_RANK"], self.trainer.world_size, file=file)
 
 

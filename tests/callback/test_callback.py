@@ -1,5 +1,6 @@
 import csv
 import sys
+from collections import deque
 from pathlib import Path
 
 import lightning as L
@@ -21,7 +22,6 @@ from torch.utils.data import (
     IterableDataset,
     SequentialSampler,
     TensorDataset,
-    WeightedRandomSampler,
     default_collate,
 )
 
@@ -191,9 +191,9 @@ class NoHyperparameters(L.LightningModule):
         super().__init__()
 
 
-def with_other_activation():
+def with_other_layer():
     model = Regressor()
-    model.net[1] = nn.Tanh()
+    model.net[1] = nn.PReLU()
     return model
 
 
@@ -214,7 +214,8 @@ class Stream(IterableDataset):
 
 
 class OwnBatches(BatchSampler):
-    pass
+    def __iter__(self):
+        return reversed(list(super().__iter__()))
 
 
 class Holding(L.Callback):
@@ -226,16 +227,15 @@ HOST = Regressor()
 REFUSED = {
     "width was not saved. Pass make_model": {"host": Unsaved},
     "NoHyperparameters cannot be rebuilt": {"host": lambda: NoHyperparameters(3)},
-    "net.1.class='Tanh', unlike a fresh model": {"host": with_other_activation},
+    "net.1.class='PReLU', unlike a fresh model": {"host": with_other_layer},
     "or a part of it": {"host": lambda: HOST, "callbacks": [Holding(HOST.net[0].weight)]},
     "same weights in 'net'": {"host": lambda: Wrapping(mlp())},
     "does not build the host's model": {"make_model": Wider},
     "must return a LightningModule": {"make_model": mlp},
     "same object": {"make_model": lambda: HOST},
     "IterableDataset": {"data": DataLoader(Stream(), 8)},
-    "WeightedRandomSampler": {
-        "data": DataLoader(ROWS, sampler=WeightedRandomSampler(torch.ones(len(X)), 9))
-    },
+    "sampler deque.*make_loader": {"data": DataLoader(ROWS, sampler=deque([0, 1, 1]))},
+    "weights='best' needs a ModelCheckpoint": {"weights": "best"},
     "batch_sampler=OwnBatches": {
         "data": DataLoader(ROWS, batch_sampler=OwnBatches(SequentialSampler(ROWS), 8, False))
     },

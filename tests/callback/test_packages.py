@@ -108,3 +108,11 @@ def test_the_first_member_of_a_compiled_host_is_apart_from_it():
     assert torch.equal(callback.ensemble.original[0](X), expected)
     uncompiled = trainer(1, 1).fit(module_of(L), loader)
     assert_same_members(members(callback.ensemble)[1:], members(uncompiled)[1:])
+
+
+@pytest.mark.parametrize("engine", ["auto", "sequential"])
+@pytest.mark.parametrize(("package", "plain"), [(L, False), (pl, False), (pl, True)])
+def test_a_data_modules_batch_hook_reaches_the_members(package, plain, engine):
+    fitting, make_model = trainer(1, 1, engine=engine), mlp if plain else module_of(package)
+    expected = fitting.fit(make_model, (2 * X, y), batch_size=16)
+    assert_same_members(fitting.fit(make_model, data_of(package)), expected)

@@ -1,6 +1,7 @@
 """Bad input is refused by name, and the usual forms of good input give one result."""
 
 import copy
+from collections import deque
 
 import numpy as np
 import pandas as pd
@@ -8,11 +9,19 @@ import pytest
 import torch
 import torch.nn.functional as F
 from torch import nn
-from torch.utils.data import DataLoader, IterableDataset, TensorDataset, WeightedRandomSampler
+from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 import cheap_ensemble as ce
 from cheap_ensemble import stats
-from tests.training.models import Regressor, assert_same_members, mlp, predict, table, trainer
+from tests.training.models import (
+    Regressor,
+    assert_same_members,
+    members,
+    mlp,
+    predict,
+    table,
+    trainer,
+)
 
 X, y = table()
 ONE_MODEL = mlp()
@@ -61,7 +70,7 @@ class Stream(IterableDataset):
         return iter(zip(X, y, strict=True))
 
 
-WEIGHTED = DataLoader(TensorDataset(X, y), sampler=WeightedRandomSampler(torch.ones(len(X)), 9))
+REPEATING = DataLoader(TensorDataset(X, y), sampler=deque([0, 1, 1]))
 BAD_FITS = {
     "X in data .* nan in row 7": {"data": (spoiled(X, np.nan), y)},
     "y in data .* -inf in row 7": {"data": (X, spoiled(y, -np.inf))},
@@ -75,7 +84,7 @@ BAD_FITS = {
     "data must be an .* got Tensor": {"data": X},
     "y in data": {"data": (X, np.array(["a"] * len(X)))},
     "IterableDataset": {"data": Stream()},
-    "WeightedRandomSampler": {"data": WEIGHTED},
+    "sampler deque.*make_loader": {"data": REPEATING},
     "batch_size must be at least 1, got 0": {"batch_size": 0},
     "batch_size=3 contradicts": {"data": DataLoader(TensorDataset(X, y), 8), "batch_size": 3},
     "make_model .* Sequential instance": {"make_model": ONE_MODEL},
@@ -173,3 +182,56 @@ def test_an_error_in_a_step_names_the_member():
 
     with pytest.raises(ZeroDivisionError, match="while training original member 0"):
         trainer().fit(Failing, (X, y))
+
+
+@pytest.mark.parametrize("engine", ["auto", "sequential"])
+def test_several_inputs_train_as_their_concatenation_does(engine):
+    class TwoParts(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.net = mlp()
+
+        def forward(self, left, right):
+            return self.net(torch.cat([left, right], 1))
+
+    parts = X[:, :1].double().numpy(), X[:, 1:], y[:, 0]
+    ensemble = trainer(1, 1, engine=engine, patience=2).fit(TwoParts, parts, parts)
+    expected = trainer(1, 1, patience=2).fit(mlp, (X, y), (X, y))
+    assert_same_members([member.net for member in members(ensemble)], expected)
+
+
+@pytest.mark.parametrize("engine", ["stacked", "sequential"])
+def test_nan_labels_count_for_nothing_where_the_loss_masks_them(engine):
+    def masked(output, target):
+        return ((output - target.nan_to_num()).square() * target.isfinite()).mean()
+
+    def marked(output, target):
+        return ((output - target).square() * (target != 99)).mean()
+
+    labels = torch.cat([y, -y], 1)
+    labels[::3, 1] = torch.nan
+    fitting, make_model = trainer(1, 1, engine=engine), lambda: mlp(2)
+    expected = fitting.fit(make_model, (X, labels.nan_to_num(99)), loss=marked)
+    assert_same_members(fitting.fit(make_model, (X, labels), (X, labels), loss=masked), expected)
+    # Its value is finite, and its gradient is not.
+    with pytest.raises(ValueError, match="y in data .* nan in row 0"):
+        fitting.fit(make_model, (X, labels), loss=lambda out, t: (out - t).square().nanmean())
+
+
+def test_patience_refuses_an_empty_validation_loader():
+    with pytest.raises(ValueError, match="val_data is empty"):
+        trainer(patience=1).fit(mlp, (X, y), DataLoader(TensorDataset(X[:0], y[:0]), 16))
+
+
+def test_only_what_validation_logs_is_the_validation_loss():
+    class Logging(Regressor):
+        def training_step(self, batch, batch_idx):
+            self.log("interval_loss", 7.0)
+            return self.loss(batch)
+
+        def validation_step(self, batch, batch_idx):
+            return self.loss(batch)
+
+    ensemble = trainer(1, 1, engine="sequential").fit(Logging, (X, y), (X, y))
+    expected = F.mse_loss(ensemble.original[0](X), y).item()
+    assert ensemble._record.curves[0]["val"][-1] == pytest.approx(expected, rel=1e-5)

@@ -12,13 +12,15 @@ from cheap_ensemble.training.data._dataset_settings import (
     dataset_settings_restored,
     set_dataset_settings,
 )
+from cheap_ensemble.training.data._make_loader import MakeLoader, check_make_loader
+from cheap_ensemble.training.data._samplers import WeightedDraws, is_distributed_wrapper
 from cheap_ensemble.training.data._source import (
     Source,
     TensorBatches,
     check_finite,
-    is_distributed_wrapper,
-    is_pair,
+    is_arrays,
     quickest_batches,
     read_loader,
+    read_make_loader,
     read_source,
 )

@@ -23,8 +23,17 @@ class Schedule:
     def __init__(self, plan: Plan, source: Source, members: Sequence[Member]) -> None:
         self.plan, self.source = plan, source
         groups = {member.group for member in members}
-        self.indices = {group: source.indices[plan.rows(group)] for group in groups}
-        self._layout, self.sizes = _cut(len(self.indices[members[0].group]), source)
+        rows = {group: plan.rows(group) for group in groups}
+        self.indices = {group: source.indices[numbers] for group, numbers in rows.items()}
+        self._rows = rows if source.sampler is not None else {}
+        first = rows[members[0].group]
+        if source.make_loader is not None:
+            self.sizes = [source.batch_size] * source.make_loader.n_batches(first)
+            return
+        n_visited = len(first) if source.sampler is None else source.sampler.epoch_size(first)
+        self._layout, self.sizes = _cut(n_visited, source)
+        if plan.budget is not None and len(first) < plan.n_rows:
+            self._layout, self.sizes = _mended(self._layout, self.sizes, n_visited, source)
         if not self.sizes:
             raise ValueError(
                 f"{members[0]} has no batches: drop_last=True and its resample has fewer rows "
@@ -36,12 +45,18 @@ class Schedule:
 
     @property
     def is_full_batch(self) -> bool:
+        if self.source.sampler is not None or self.source.make_loader is not None:
+            return False
         return all(len(indices) == self.sizes[0] for indices in self.indices.values())
 
     def order(self, member: Member, epoch: int) -> Rows:
         """The data set's indices as the member visits them, to be cut into `sizes`."""
         indices = self.indices[member.group]
-        if self.source.shuffle:
+        if self.source.sampler is not None:
+            rng = np.random.default_rng(self.plan.seed_for(Stream.ORDER, member, epoch))
+            rows = self.source.sampler.order(self._rows[member.group], rng, epoch)
+            indices = self.source.indices[rows]
+        elif self.source.shuffle:
             indices = self.plan.shuffled(indices, member, epoch)
         return indices[self._layout]
 
@@ -57,8 +72,8 @@ class Schedule:
 
 
 def check_every_member_has_batches(plan: Plan, source: Source) -> None:
-    """With drop_last, a smaller resample may not fill one batch."""
-    if source.drop_last:
+    """A smaller resample may not fill one batch, or not suit the sampler or `make_loader`."""
+    if source.drop_last or source.sampler or source.make_loader:
         for group in range(plan.n_resamples + 1):
             Schedule(plan, source, [Member(group, 0)])
 
@@ -77,12 +92,26 @@ def _cut(n_rows: int, source: Source) -> tuple[Rows | slice, list[int]]:
     return np.concatenate(batches) if batches else slice(0), [len(batch) for batch in batches]
 
 
+def _mended(
+    layout: Rows | slice, sizes: list[int], n_rows: int, source: Source
+) -> tuple[Rows | slice, list[int]]:
+    """A budget chose these rows, so they must not leave no batch, or one too small to normalise."""
+    larger = [size for size in sizes if size > 1]
+    if source.batch_size == 1 and sizes:
+        return layout, sizes
+    if not larger:
+        return slice(n_rows), [n_rows]
+    return layout, [larger[0] + sizes.count(1), *larger[1:]]
+
+
 def fetch(source: Source, request: Request) -> Any:
     """Load one batch. The seed makes augmentation the same on any engine and worker."""
     indices, seed = request
     if source.tensors is not None:
         return [tensor[indices] for tensor in source.tensors]
     seed_globals(seed)
+    if source.make_loader is not None:  # a trial batch: it may not cope with only a few rows
+        return next(iter(source.make_loader(source.indices, seed)))
     dataset, keys = source.dataset, indices.tolist()
     get_many = getattr(dataset, "__getitems__", None)
     return source.collate_fn(get_many(keys) if get_many else [dataset[key] for key in keys])
@@ -121,21 +150,34 @@ class MemberLoader:
 
     def __init__(self, schedule: Schedule, member: Member, epoch: Callable[[], int]) -> None:
         self._schedule, self._member, self._epoch = schedule, member, epoch
-        self._loader = BatchLoader(schedule.source)
+        source, indices = schedule.source, schedule.indices[member.group]
+        self._users: Any = None
+        if source.make_loader is not None:
+            seed = schedule.plan.seed_for(Stream.AUGMENTATION, member)
+            self._users = source.make_loader(indices, seed)
+            return
+        self._loader = BatchLoader(source)
         # Modules read these from trainer.train_dataloader, to weight a prior for instance.
-        self.batch_size = schedule.source.batch_size
-        self.dataset = _ResampledDataset(
-            schedule.source.dataset, schedule.indices[member.group].tolist()
-        )
+        self.batch_size = source.batch_size
+        self.dataset = _ResampledDataset(source.dataset, indices.tolist())
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or self._users is None:
+            raise AttributeError(name)
+        return getattr(self._users, name)
 
     def __len__(self) -> int:
-        return len(self._schedule)
+        return len(self._schedule if self._users is None else self._users)
 
     def __iter__(self) -> Iterator[Any]:
         # A generator, so the epoch is read at the first batch: Lightning calls iter() early.
         member, epoch = self._member, self._epoch()
         seed = self._schedule.plan.seed_for(Stream.AUGMENTATION, member, epoch)
-        yield from self._loader.load(self._schedule.requests([member], epoch), seed)
+        if self._users is None:
+            yield from self._loader.load(self._schedule.requests([member], epoch), seed)
+        else:
+            seed_globals(seed)
+            yield from self._users
 
 
 class _ResampledDataset(Subset[Any]):

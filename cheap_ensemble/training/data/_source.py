@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sized
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -12,18 +12,21 @@ from torch.utils.data import (
     BatchSampler,
     DataLoader,
     Dataset,
-    DistributedSampler,
     IterableDataset,
-    RandomSampler,
-    SequentialSampler,
     Subset,
-    SubsetRandomSampler,
     TensorDataset,
     default_collate,
 )
 
-from cheap_ensemble._torch import as_tensor
+from cheap_ensemble._torch import all_finite, as_tensor
 from cheap_ensemble.stats import Rows
+from cheap_ensemble.training.data._make_loader import LoaderFactory, MakeLoader
+from cheap_ensemble.training.data._samplers import (
+    MAKE_LOADER_ADVICE,
+    Reordering,
+    WeightedDraws,
+    read_sampler,
+)
 
 DEFAULT_BATCH_SIZE = 32
 _WORKER_OPTIONS = (
@@ -51,6 +54,10 @@ class Source:
     worker_options: dict[str, Any] = field(default_factory=dict)
     shards: int = 1
     """The number of DDP processes whose batches are played one after the other."""
+    sampler: WeightedDraws | Reordering | None = None
+    """The rule for an epoch's rows, where it is not to visit each once, in order or shuffled."""
+    make_loader: LoaderFactory | None = None
+    """If set, it alone makes the batches, and `indices` are the row numbers that it is given."""
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -58,6 +65,8 @@ class Source:
     @property
     def tensors(self) -> tuple[Tensor, ...] | None:
         """The data set's tensors, where indexing them gives the batch that a DataLoader would."""
+        if self.make_loader is not None:
+            return None
         if type(self.dataset) is TensorDataset and self.collate_fn is default_collate:
             return self.dataset.tensors
         return None
@@ -84,12 +93,17 @@ def quickest_batches(validation: Any) -> Any:
     """A DataLoader over tensors in order as TensorBatches, and anything else as it is."""
     with suppress(TypeError, ValueError):
         source = read_loader("val_data", validation)
-        if source.tensors is not None and not source.shuffle and not source.drop_last:
+        if source.tensors is not None and not (
+            source.shuffle or source.drop_last or source.sampler
+        ):
             return TensorBatches(source)
     return validation
 
 
-def is_pair(data: object) -> bool:
+def is_arrays(data: Any) -> bool:
+    """Whether the data is (X, y), or (X1, X2, ..., y). A longer list is a data set of rows."""
+    if isinstance(data, tuple) and len(data) > 2:
+        return not any(isinstance(part, DataLoader | Dataset | tuple | dict) for part in data)
     return (
         isinstance(data, tuple | list)
         and len(data) == 2
@@ -98,7 +112,7 @@ def is_pair(data: object) -> bool:
 
 
 def read_source(name: str, data: Any, batch_size: int | None) -> Source:
-    """Read an (X, y) pair, a Dataset or a DataLoader."""
+    """Read arrays such as (X, y), a Dataset or a DataLoader."""
     if isinstance(data, DataLoader):
         source = read_loader(name, data)
         if batch_size not in (None, source.batch_size):
@@ -107,13 +121,16 @@ def read_source(name: str, data: Any, batch_size: int | None) -> Source:
                 f"batch_size={source.batch_size}: leave batch_size out"
             )
         return source
-    if is_pair(data):
-        X, y = _rows_of(f"X in {name}", data[0]), _rows_of(f"y in {name}", data[1])
-        if len(X) != len(y):
-            raise ValueError(
-                f"X and y in {name} must have the same length, got {len(X)} and {len(y)} rows"
-            )
-        data = TensorDataset(X, y)
+    if is_arrays(data):
+        labels = [_part_name(position, len(data)) for position in range(len(data))]
+        tensors = [_rows_of(f"{a} in {name}", part) for a, part in zip(labels, data, strict=True)]
+        for label, X in zip(labels, tensors, strict=True):
+            if len(X) != len(tensors[-1]):
+                raise ValueError(
+                    f"{label} and y in {name} must have the same length, "
+                    f"got {len(X)} and {len(tensors[-1])} rows"
+                )
+        data = TensorDataset(*tensors)
     elif isinstance(data, Tensor | np.ndarray | tuple | str | dict) or not (
         hasattr(data, "__getitem__") and not hasattr(data, "columns")
     ):
@@ -128,49 +145,91 @@ def read_source(name: str, data: Any, batch_size: int | None) -> Source:
 def read_loader(name: str, loader: object) -> Source:
     """Read a DataLoader's recipe, or refuse one that a resample could not follow."""
     if not isinstance(loader, DataLoader):
-        raise TypeError(f"{name} must be a single DataLoader, got {type(loader).__name__}")
+        raise TypeError(
+            f"{name} must be a single DataLoader, got {type(loader).__name__}. {MAKE_LOADER_ADVICE}"
+        )
     _check_map_style(name, loader.dataset)
-    if type(loader).__iter__ is not DataLoader.__iter__:
+    # PyTorch Geometric's neighbour loaders may finish each batch in their iterator.
+    finishes_batches = getattr(loader, "filter_per_worker", True) is False
+    if type(loader).__iter__ is not DataLoader.__iter__ or finishes_batches:
         raise ValueError(
             f"{name} is a {type(loader).__name__} with its own __iter__, which members cannot "
-            "follow on a resample: move that work into the data set or collate_fn"
+            f"follow on a resample. {MAKE_LOADER_ADVICE}"
         )
-    batches = loader.batch_sampler
-    if type(batches) is not BatchSampler:
+    batches: Any = loader.batch_sampler
+    if getattr(type(batches), "__iter__", None) is not BatchSampler.__iter__:
         found = "batch_size=None" if batches is None else f"batch_sampler={type(batches).__name__}"
         raise ValueError(
-            f"{name} has {found}, which cannot be honoured on a resample: use batch_size="
+            f"{name} has {found}, which cannot be followed on a resample. {MAKE_LOADER_ADVICE}"
         )
-    shuffle, chosen = _read_sampler(name, batches.sampler)
-    dataset, indices = _own_rows(name, loader.dataset, chosen)
-    options = {option: getattr(loader, option) for option in _WORKER_OPTIONS}
+    keys, shuffle, rule = read_sampler(name, batches.sampler, len(cast(Sized, loader.dataset)))
     source = Source(
-        dataset, indices, batches.batch_size, shuffle, batches.drop_last, loader.collate_fn, options
+        *_own_rows(name, loader.dataset, keys),
+        batches.batch_size,
+        shuffle,
+        batches.drop_last,
+        loader.collate_fn,
+        {option: getattr(loader, option) for option in _WORKER_OPTIONS},
+        sampler=rule,
     )
-    if source.drop_last and len(source) < source.batch_size:
+    n_visited = rule.n_draws if isinstance(rule, WeightedDraws) else len(source)
+    if source.drop_last and n_visited < source.batch_size:
         raise ValueError(
             f"{name} has no batches: drop_last=True, batch_size={source.batch_size} "
-            f"and {len(source)} rows"
+            f"and {n_visited} rows"
         )
     return source
 
 
-def check_finite(name: str, source: Source, missing_inputs_allowed: bool) -> None:
-    """Refuse NaN and infinite values in data that is in memory. Lazy data is not read."""
-    for position, tensor in enumerate(source.tensors or ()):
-        if not tensor.is_floating_point():
-            continue
-        bad = tensor.isinf() if missing_inputs_allowed and position == 0 else ~tensor.isfinite()
-        bad_rows = bad.reshape(len(bad), -1).any(1).cpu()[source.indices].nonzero()
-        if len(bad_rows):
-            row = int(bad_rows[0])
-            index = source.indices[row]
-            part = "Xy"[position] if len(source.tensors or ()) == 2 else f"tensor {position}"
+def read_make_loader(make_loader: MakeLoader, n_rows: int | None, data: Any) -> Source:
+    """The rows that the user's function turns into loaders. `data` tells how many, if it can."""
+    if n_rows is None:
+        rows = data[0] if is_arrays(data) else getattr(data, "dataset", data)
+        counted = isinstance(data, DataLoader | Dataset) or is_arrays(data)
+        if not (counted and isinstance(rows, Sized) and len(rows) > 1):
             raise ValueError(
-                f"{part} in {name} must hold no NaN or infinite values as {tensor.dtype}, got "
-                f"{tensor[index][bad[index]].flatten()[0].item()} in row {row} "
-                f"({len(bad_rows)} of {len(source)} rows affected)"
+                "make_loader needs n_rows, the number of rows to resample, since the training "
+                f"data is a {type(data).__name__} that does not tell it"
             )
+        n_rows = len(data if isinstance(data, Dataset) else rows)  # type: ignore[arg-type]
+    factory, indices = LoaderFactory(make_loader), np.arange(n_rows, dtype=np.int64)
+    loader = factory(indices, 0)
+    dataset: Any = getattr(loader, "dataset", None)
+    while type(dataset) is Subset:
+        dataset = dataset.dataset
+    batch_size = getattr(loader, "batch_size", None) or -(-n_rows // len(loader))
+    collate_fn = getattr(loader, "collate_fn", default_collate)
+    return Source(dataset, indices, batch_size, collate_fn=collate_fn, make_loader=factory)
+
+
+def check_finite(name: str, source: Source, masks: Callable[[int, Rows], bool]) -> None:
+    """Refuse NaN and infinite values in data that is in memory. Lazy data is not read.
+
+    `masks(position, indices)` says whether training copes with one tensor's NaN in those rows.
+    """
+    tensors = source.tensors or ()
+    for position, tensor in enumerate(tensors):
+        if not tensor.is_floating_point() or all_finite(tensor):
+            continue
+        missing = source.indices[_rows_with(tensor.isnan(), source)]
+        bad = tensor.isinf() if len(missing) and masks(position, missing) else ~tensor.isfinite()
+        if len(bad_rows := _rows_with(bad, source)):
+            index = source.indices[bad_rows[0]]
+            value = tensor[index][bad[index]].flatten()[0].item()
+            hint = ". NaN is taken only where the loss and its gradients stay finite"
+            raise ValueError(
+                f"{_part_name(position, len(tensors))} in {name} must hold no NaN or infinite "
+                f"values as {tensor.dtype}, got {value} in row {bad_rows[0]} "
+                f"({len(bad_rows)} of {len(source)} rows affected){hint if np.isnan(value) else ''}"
+            )
+
+
+def _rows_with(flags: Tensor, source: Source) -> Rows:
+    return np.flatnonzero(flags.reshape(len(flags), -1).any(1).cpu().numpy()[source.indices])
+
+
+def _part_name(position: int, n_parts: int) -> str:
+    return "Xy"[position] if n_parts == 2 else f"tensor {position}"
 
 
 def _rows_of(name: str, values: Any) -> Tensor:
@@ -184,7 +243,8 @@ def _check_map_style(name: str, dataset: object) -> None:
     if isinstance(dataset, IterableDataset) or not isinstance(dataset, Sized):
         raise TypeError(
             f"{name} must be map-style, with __len__ and __getitem__, since a resample is a list "
-            f"of rows; got {type(dataset).__name__}, an IterableDataset or without a length"
+            f"of rows; got {type(dataset).__name__}, an IterableDataset or without a length. "
+            f"{MAKE_LOADER_ADVICE}"
         )
 
 
@@ -196,33 +256,3 @@ def _own_rows(name: str, dataset: Any, chosen: Rows | None) -> tuple[Dataset[Any
     while type(dataset) is Subset:
         dataset, indices = dataset.dataset, np.asarray(dataset.indices, dtype=np.int64)[indices]
     return dataset, np.where(indices < 0, indices + len(dataset), indices)
-
-
-def is_distributed_wrapper(sampler: object) -> bool:
-    """Whether either Lightning package has wrapped the user's sampler to share it out for DDP."""
-    return isinstance(sampler, DistributedSampler) and hasattr(sampler.dataset, "_sampler")
-
-
-def _read_sampler(name: str, sampler: Any) -> tuple[bool, Rows]:
-    """Whether the sampler shuffles, and the indices that it draws from."""
-    kind = type(sampler)
-    if is_distributed_wrapper(sampler):
-        shuffle, indices = _read_sampler(name, sampler.dataset._sampler)
-        return shuffle or sampler.shuffle, indices
-    if kind in (list, tuple, range, np.ndarray):
-        return False, np.array(sampler, dtype=np.int64)
-    if kind is SubsetRandomSampler:
-        return True, np.array(sampler.indices, dtype=np.int64)
-    if kind is DistributedSampler:
-        return sampler.shuffle, np.arange(len(sampler.dataset), dtype=np.int64)
-    one_pass = kind is SequentialSampler or (
-        kind is RandomSampler
-        and not sampler.replacement
-        and sampler.num_samples == len(sampler.data_source)
-    )
-    if one_pass:
-        return kind is RandomSampler, np.arange(len(sampler), dtype=np.int64)
-    raise ValueError(
-        f"{name} has the sampler {kind.__name__}, which cannot be honoured on a resample. Use one "
-        "that visits each row once an epoch: shuffle=True or False, or a SubsetRandomSampler"
-    )

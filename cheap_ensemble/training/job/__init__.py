@@ -1,16 +1,25 @@
 """What a member is: its model, its recipe and its learning curve."""
 
+from cheap_ensemble.training.job._copying import copy_of_model
 from cheap_ensemble.training.job._curve import (
     DivergenceError,
     LearningCurve,
     pick_validation_loss,
     returned_loss,
 )
-from cheap_ensemble.training.job._factory import build_complete, check_nothing_shared, read_factory
+from cheap_ensemble.training.job._factory import (
+    SHARED_START_ADVICE,
+    build_complete,
+    check_nothing_shared,
+    read_factory,
+)
+from cheap_ensemble.training.job._files import FileGuard
+from cheap_ensemble.training.job._frozen import SharedFrozen
 from cheap_ensemble.training.job._job import Job, ModelFactory, Recipe, Tick, Trained, users_model
 from cheap_ensemble.training.job._member_outputs import (
     HostOnly,
     own_callbacks,
+    own_files,
     own_loggers,
     own_model_callbacks,
     own_root,

@@ -1,8 +1,9 @@
 """All that is needed to train any member of a plan, in any process."""
 
 import copy
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, cast
 
 import lightning as L
@@ -10,15 +11,17 @@ import torchmetrics
 from lightning.pytorch.loggers import Logger
 from torch import nn
 
-from cheap_ensemble._torch import seed_globals
+from cheap_ensemble._torch import is_lightning, seed_globals
 from cheap_ensemble.perceptron import Standardized
 from cheap_ensemble.plan import Member, Plan, Stream
-from cheap_ensemble.training.data import Source
+from cheap_ensemble.training.data import Schedule, Source
+from cheap_ensemble.training.job._files import FileGuard
 from cheap_ensemble.training.job._supervised import Loss, OptimizerFactory, Supervised
 
 ModelFactory = Callable[[], nn.Module]
 Tick = Callable[[int], None]
 """Told of each finished epoch, with the number of member epochs that it stands for."""
+_COUNTS = ("min_steps", "limit_train_batches", "val_check_interval")
 
 
 @dataclass(frozen=True)
@@ -36,12 +39,27 @@ class Recipe:
     loggers: tuple[Logger, ...] = ()
     scratch_dir: str | None = None
     """If set, all that members write goes here, to be thrown away."""
+    file_guard: FileGuard | None = None
+    """If set, with `scratch_dir`, members cannot change the files that exist."""
     sequential_options: dict[str, Any] = field(default_factory=dict)
     """Further Trainer arguments, which only a real Trainer can follow."""
+    idle_options: dict[str, Any] = field(default_factory=dict)
+    """Trainer arguments that ask for what members do anyway. They only describe the job."""
 
     @property
     def can_stop_early(self) -> bool:
         return bool(self.patience or self.callbacks)
+
+    def shortened(self, share: float) -> "Recipe":
+        """With a share of each limit that counts steps or batches."""
+
+        def part(limit: Any) -> Any:
+            counts = isinstance(limit, int) and limit > 0
+            return math.ceil(limit * share * (1 - 1e-14)) if counts else limit
+
+        options = self.sequential_options
+        options = options | {name: part(options[name]) for name in _COUNTS if name in options}
+        return replace(self, max_steps=part(self.max_steps), sequential_options=options)
 
     def steps_per_epoch(self, n_batches: int) -> int:
         return -(-n_batches // self.accumulate_grad_batches)
@@ -62,6 +80,32 @@ class Job:
     datamodule: L.LightningDataModule | None = None
     objective: tuple[Loss, OptimizerFactory] | None = None
     """Set where make_model returns a plain nn.Module."""
+    shared_start: bool = False
+    """Whether make_model is meant to return the same weights every time."""
+    full_recipe: Recipe | None = None
+    """The user's recipe, where `recipe` is one group's."""
+
+    def n_batches(self, group: int) -> int:
+        return len(Schedule(self.plan, self.source, [Member(group, 0)]))
+
+    def for_group(self, group: int) -> "Job":
+        """The job as one group does it: a budget shortens a run that steps or time limit."""
+        recipe = full = self.full_recipe or self.recipe
+        if (share := self.plan.share(group)) < 1:
+            callbacks = tuple(_with_less_time(callback, share) for callback in recipe.callbacks)
+            # Rows that do not fill one batch make each step cheaper already.
+            batch = min(self.source.batch_size, self.plan.n_rows) / self.plan.n_rows
+            steps = share if self.source.make_loader else max(share, batch)
+            recipe = replace(recipe.shortened(steps), callbacks=callbacks)
+        options = recipe.sequential_options
+        interval = options.get("val_check_interval")
+        if isinstance(interval, int) and options.get("check_val_every_n_epoch", 1) is not None:
+            # Lightning refuses an interval that is longer than the epoch of a smaller resample.
+            n_batches, limit = self.n_batches(group), options.get("limit_train_batches", 1.0)
+            n_batches = min(n_batches, limit) if isinstance(limit, int) else int(n_batches * limit)
+            fitting = {"val_check_interval": max(1, min(interval, n_batches))}
+            recipe = replace(recipe, sequential_options=options | fitting)
+        return self if recipe is self.recipe else replace(self, recipe=recipe, full_recipe=full)
 
     def build(self, member: Member) -> L.LightningModule:
         """The member before training. This seeds the global generators."""
@@ -90,6 +134,13 @@ class Trained(NamedTuple):
 
 def users_model(module: nn.Module) -> nn.Module:
     return module.network if isinstance(module, Supervised) else module
+
+
+def _with_less_time(callback: Any, share: float) -> Any:
+    if is_lightning(callback, "callbacks.Timer") and callback._duration is not None:
+        callback = copy.copy(callback)
+        callback._duration *= share
+    return callback
 
 
 def _not_distributed() -> bool:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +13,19 @@ from torch import nn
 
 from cheap_ensemble._torch import is_lightning
 from cheap_ensemble.plan import Member
+from cheap_ensemble.training.job._files import files_redirected
 from cheap_ensemble.training.job._job import Recipe
 
 
 def own_root(recipe: Recipe, member: Member) -> Path:
     return Path(recipe.scratch_dir or Path.cwd()) / "lightning_logs" / member.slug
+
+
+def own_files(recipe: Recipe, member: Member) -> AbstractContextManager[None]:
+    """While this is open, the member's code changes only its own copies of the user's files."""
+    if recipe.file_guard is None:
+        return nullcontext()
+    return files_redirected(own_root(recipe, member) / "files", recipe.file_guard)
 
 
 class HostOnly:

@@ -34,12 +34,12 @@ class Supervised(L.LightningModule):
 
     def training_step(self, batch: Any) -> Tensor:
         loss = self.training_loss(batch)
-        self.log("train_loss", loss, on_step=False, on_epoch=True, batch_size=len(batch[1]))
+        self.log("train_loss", loss, on_step=False, on_epoch=True, batch_size=len(batch[-1]))
         return loss
 
     def validation_step(self, batch: Any) -> Tensor:
         loss = self.batch_loss(batch)
-        self.log("val_loss", loss, batch_size=len(batch[1]))
+        self.log("val_loss", loss, batch_size=len(batch[-1]))
         return loss
 
     def configure_optimizers(self) -> Any:
@@ -50,20 +50,21 @@ class Supervised(L.LightningModule):
         return self.network.penalized(loss) if isinstance(self.network, Standardized) else loss
 
     def batch_loss(self, batch: Any) -> Tensor:
-        if not isinstance(batch, tuple | list) or len(batch) != 2:
+        if not isinstance(batch, tuple | list) or len(batch) < 2:
             found = type(batch).__name__ + (f" of {len(batch)}" if isinstance(batch, list) else "")
             raise TypeError(
-                f"a plain nn.Module trains on (x, y) batches, got a {found}: "
+                f"a plain nn.Module trains on (x, y) or (x1, x2, ..., y) batches, "
+                f"got a {found}: "
                 "use a LightningModule for other batches"
             )
-        x, y = batch
-        if isinstance(x, Tensor) and x.is_floating_point():
-            x = x.to(next(self.network.parameters()).dtype)
+        *inputs, y = batch
+        real = next(self.network.parameters()).dtype
+        inputs = [x.to(real) if torch.is_tensor(x) and x.is_floating_point() else x for x in inputs]
         if isinstance(self.network, Standardized):
-            output = self.network.body(self.network.scale_inputs(x))
+            output = self.network.body(self.network.scale_inputs(*inputs))
             y = self.network.scale_targets(y)
         else:
-            output = self.network(x)
+            output = self.network(*inputs)
         if isinstance(output, Tensor) and isinstance(y, Tensor):
             y = align_target(output, y, self.loss)
         return self.loss(output, y)

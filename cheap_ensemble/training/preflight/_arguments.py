@@ -1,5 +1,6 @@
 """From what the user passed to `fit`, to a job."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,8 +12,17 @@ from torch.utils.data import DataLoader
 
 from cheap_ensemble._checks import check_count
 from cheap_ensemble._torch import check_is_factory, is_lightning, overrides, seed_globals
-from cheap_ensemble.plan import MemberCounts
-from cheap_ensemble.training.data import Source, TensorBatches, is_pair, read_source
+from cheap_ensemble.plan import Member, MemberCounts, Plan, Stream
+from cheap_ensemble.store import capture
+from cheap_ensemble.training.data import (
+    MakeLoader,
+    Source,
+    TensorBatches,
+    check_make_loader,
+    is_arrays,
+    read_make_loader,
+    read_source,
+)
 from cheap_ensemble.training.job import (
     Job,
     Loss,
@@ -31,28 +41,55 @@ class FitOptions(NamedTuple):
     batch_size: int | None
     loss: Loss | None
     optimizer: OptimizerFactory | None
+    make_loader: MakeLoader | None = None
+    n_rows: int | None = None
 
 
 def read_job(
-    make_model: ModelFactory, data: Any, options: FitOptions, recipe: Recipe, counts: MemberCounts
+    make_model: ModelFactory,
+    data: Any,
+    options: FitOptions,
+    recipe: Recipe,
+    counts: MemberCounts,
+    shared_start: bool = False,
 ) -> tuple[Job, DataChecks]:
     val_data, batch_size = options.val_data, options.batch_size
     check_is_factory(make_model)
+    check_make_loader(options.make_loader, options.n_rows)
     if batch_size is not None:
         check_count("batch_size", batch_size)
+        if options.make_loader is not None:
+            raise ValueError(f"batch_size={batch_size} would be ignored: make_loader sets its own")
     datamodule = data if is_lightning(data, "LightningDataModule") else None
     if datamodule is not None:
         data, own_validation = _open_datamodule(datamodule, recipe)
         val_data = own_validation if val_data is None else val_data
-    source = read_source("data", data, batch_size)
-    plan = counts.plan(len(source))
+    if options.make_loader is None:
+        source = read_source("data", data, batch_size)
+    else:
+        source = read_make_loader(options.make_loader, options.n_rows, data)
+    plan = plan_for(source, counts)
     seed_globals(0)
-    factory, model, _ = read_factory(make_model)
+    factory, model, _ = read_factory(make_model, shared_start)
+    if shared_start:
+        seed_globals(plan.seed_for(Stream.WEIGHTS, Member(0, 0)))
+        factory.start = capture(factory())
     if recipe.patience is not None:
         _check_can_validate(model, val_data, recipe.patience)
     validation = _read_validation(val_data, source)
-    job = Job(factory, plan, source, recipe, validation, datamodule, _objective(model, options))
-    return job, DataChecks(is_pair(data), is_pair(val_data))
+    objective = _objective(model, options)
+    job = Job(factory, plan, source, recipe, validation, datamodule, objective, shared_start)
+    return job, DataChecks(is_arrays(data) and source.make_loader is None, is_arrays(val_data))
+
+
+def plan_for(source: Source, counts: MemberCounts) -> Plan:
+    if len(source) == 1 and source.tensors is None:
+        raise ValueError(
+            "the training data must have at least 2 rows to be resampled, got 1. If its one item "
+            "holds the rows, such as a graph's labelled nodes or the windows of a series, pass "
+            "n_rows, and make_loader, a function from a resample's row numbers to a loader"
+        )
+    return counts.plan(len(source))
 
 
 def _open_datamodule(datamodule: L.LightningDataModule, recipe: Recipe) -> tuple[Any, Any]:
@@ -83,6 +120,12 @@ def _check_can_validate(model: nn.Module, val_data: Any, patience: int) -> None:
     has_steps = is_lightning(model, "LightningModule")
     if val_data is None and not (has_steps and overrides(model, "val_dataloader")):
         raise ValueError(f"patience={patience} needs val_data to stop on, got val_data=None")
+    for loader in val_data if isinstance(val_data, list | tuple) else [val_data]:
+        with suppress(TypeError):  # a stream has no length
+            if isinstance(loader, DataLoader) and len(loader) == 0:
+                raise ValueError(
+                    f"val_data is empty: its DataLoader gives no batch for patience={patience}"
+                )
     if has_steps and not overrides(model, "validation_step"):
         raise ValueError(f"patience={patience} needs a validation_step in {type(model).__name__}")
 

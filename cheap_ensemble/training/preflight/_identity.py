@@ -17,11 +17,20 @@ from torch.utils.data import DataLoader, Dataset
 
 from cheap_ensemble._torch import as_bytes, is_lightning, seed_globals
 from cheap_ensemble.plan import Member
-from cheap_ensemble.training.data import Schedule, Source, TensorBatches, fetch, read_loader
+from cheap_ensemble.training.data import (
+    Schedule,
+    Source,
+    TensorBatches,
+    WeightedDraws,
+    fetch,
+    read_loader,
+)
 from cheap_ensemble.training.job import (
     Job,
     LenientTrainerStub,
     Scheduled,
+    build_complete,
+    own_files,
     read_optimizers,
     returned_loss,
     users_model,
@@ -41,18 +50,20 @@ _IMPLEMENTATION = {"params", "param_names", "foreach", "fused", "capturable", "d
 def describe_job(job: Job, first_member: L.LightningModule) -> dict[str, Any]:
     """JSON settings. The number of resamples is left out: a larger one continues the same job."""
     plan, source = job.plan, job.source
+    options = job.recipe.sequential_options | job.recipe.idle_options
     return {
         "seed": plan.seed,
         "n_members": plan.n_members,
         "members_per_resample": plan.members_per_resample,
         "resampling": plan.resampling.describe(),
+        "budget": plan.budget,
         "data": _describe_rows(source),
         "val_data": _describe_validation(job.validation),
         "batch_size": source.batch_size,
-        "shuffle": source.shuffle,
+        "shuffle": _describe_order(source),
         "drop_last": source.drop_last,
         **{name: getattr(job.recipe, name) for name in _RECIPE},
-        "other Trainer options": {k: str(v) for k, v in job.recipe.sequential_options.items()},
+        "other Trainer options": {name: str(value) for name, value in options.items()},
         "callbacks": [
             _describe_callback(c)
             for c in job.recipe.callbacks
@@ -60,6 +71,15 @@ def describe_job(job: Job, first_member: L.LightningModule) -> dict[str, Any]:
         ],
         **_describe_model(job, first_member),
     }
+
+
+def describe_if_possible(job: Job) -> dict[str, Any] | None:
+    """For a job whose members are trained already, and must not be lost to unusual data."""
+    try:
+        with own_files(job.recipe, Member(0, 0)):
+            return describe_job(job, build_complete(job, Member(0, 0)))
+    except Exception:
+        return None
 
 
 def _describe_model(job: Job, module: L.LightningModule) -> dict[str, Any]:
@@ -77,6 +97,8 @@ def _describe_model(job: Job, module: L.LightningModule) -> dict[str, Any]:
         "model's initial weights": _about(sum(w.flatten()[:64].abs().sum() for w in weights)),
         "model's hyperparameters": _plain_values(getattr(model, "hparams", {})),
     }
+    if job.shared_start:
+        described["model"] += ", with a shared start"
     if job.objective is not None:
         loss = job.objective[0]
         described["loss"] = getattr(loss, "__name__", type(loss).__name__)
@@ -126,6 +148,16 @@ def _plain_values(options: Mapping[str, Any]) -> dict[str, str]:
         for name, value in options.items()
         if name not in _IMPLEMENTATION and is_plain(value)
     }
+
+
+def _describe_order(source: Source) -> bool | str:
+    sampler = source.sampler
+    if isinstance(sampler, WeightedDraws):
+        weights = _digest([sampler.weights, sampler.replacement])
+        return f"{sampler.n_draws} weighted draws, hash {weights}"
+    if sampler is not None:
+        return f"by {type(sampler.sampler).__name__}"
+    return source.shuffle if source.make_loader is None else "by make_loader"
 
 
 def _describe_callback(callback: L.Callback) -> str:

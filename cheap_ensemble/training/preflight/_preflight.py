@@ -1,34 +1,38 @@
 """Builds the trial models, runs every check on them, and returns what it learned."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import lightning as L
 import torch
 from torch import nn
 from torch.nn.parameter import is_lazy
+from torch.utils._pytree import tree_leaves
 
-from cheap_ensemble.perceptron import Standardized
 from cheap_ensemble.plan import Member
 from cheap_ensemble.store import ArchitectureError, capture, restore
 from cheap_ensemble.training.data import TensorBatches, check_every_member_has_batches, check_finite
 from cheap_ensemble.training.job import (
+    SHARED_START_ADVICE,
     Job,
     StackingError,
     build_complete,
     check_nothing_shared,
-    users_model,
+    own_files,
 )
 from cheap_ensemble.training.preflight._identity import describe_job
+from cheap_ensemble.training.preflight._schedulers import with_schedulers_for_budget
 from cheap_ensemble.training.preflight._targets import (
     check_first_batch,
     fit_pair_to_model,
     fit_validation_to_training,
+    masks_nan,
 )
 from cheap_ensemble.training.stacked import Stacking, check_stacking
 
 
 class DataChecks(NamedTuple):
-    """Asks for the data to be checked, and says which of it came as an (X, y) pair to be cast."""
+    """Asks for the data to be checked, and says which of it came as arrays to be cast."""
 
     training_is_pair: bool
     validation_is_pair: bool
@@ -54,31 +58,57 @@ def run_preflight(
 
     `host` is a model of the user's that is to be the first member.
     """
-    first, second = (build_complete(job, Member(0, place)) for place in range(2))
-    _check_independent(first, second)
-    check_every_member_has_batches(job.plan, job.source)
-    if data is not None:
-        job = _with_checked_data(job, second, data)
-    if host is not None:
-        _check_equals_host(second, host)
-    settings = describe_job(job, first) if describe else None
-    del first, second
+    with own_files(job.recipe, Member(0, 0)):
+        first, second = (build_complete(job, Member(0, place)) for place in range(2))
+        _check_independent(first, second, job.shared_start)
+        _check_own_optimizers(first)
+        check_every_member_has_batches(job.plan, job.source)
+        if data is not None:
+            job = _with_checked_data(job, second, data)
+        if host is not None:
+            _check_equals_host(second, host)
+        settings = describe_job(job, first) if describe else None
+        del first, second
+        job = with_schedulers_for_budget(job)
+        return Findings(job, settings, None if stack_on is None else _stacking(job, stack_on))
+
+
+def _stacking(job: Job, device: torch.device) -> Stacking | StackingError:
+    if job.source.make_loader is not None:
+        return StackingError("make_loader gives each member a loader of its own")
     try:
-        return Findings(job, settings, None if stack_on is None else check_stacking(job, stack_on))
+        return check_stacking(job, device)
     except StackingError as obstacle:
-        return Findings(job, settings, obstacle)
+        return obstacle
 
 
-def _check_independent(first: nn.Module, second: nn.Module) -> None:
+def _check_own_optimizers(model: nn.Module) -> None:
+    """An optimiser that make_model passes in, ready made, may be for another model's weights."""
+    own = {id(parameter) for parameter in model.parameters()}
+    for name, value in vars(model).items():
+        for optimizer in tree_leaves(value) if not name.startswith("_") else ():
+            if isinstance(optimizer, torch.optim.Optimizer):
+                stepped = {id(p) for group in optimizer.param_groups for p in group["params"]}
+                if not own & stepped:
+                    raise ValueError(
+                        f"make_model returns a model whose {name} optimises another model's "
+                        "weights: it must build a new optimiser for each model"
+                    )
+
+
+def _check_independent(first: nn.Module, second: nn.Module, shared_start: bool) -> None:
     check_nothing_shared(first, second)
     pairs = zip(first.parameters(), second.parameters(), strict=False)
     trained = [(one, other) for one, other in pairs if one.requires_grad]
     if not trained:
         raise ValueError("make_model returns a model without trainable parameters")
-    if all(not is_lazy(one) and torch.equal(one, other) for one, other in trained):
+    if not shared_start and all(
+        not is_lazy(one) and torch.equal(one, other) for one, other in trained
+    ):
         raise ValueError(
             "make_model returns the same weights every time, so the members would not be "
-            "independent: it must not set a seed, copy one model or load all its weights"
+            "independent: it must not set a seed, copy one model or load all its weights. "
+            f"{SHARED_START_ADVICE}"
         )
 
 
@@ -87,10 +117,10 @@ def _with_checked_data(job: Job, trial: L.LightningModule, checks: DataChecks) -
         job = fit_pair_to_model(job, trial)
     if checks.validation_is_pair:
         job = fit_validation_to_training(job)
-    imputes = isinstance(users_model(trial), Standardized)
-    check_finite("data", job.source, imputes)
+    check_finite("data", job.source, partial(masks_nan, job, trial, job.source))
     if isinstance(job.validation, TensorBatches):
-        check_finite("val_data", job.validation.source, imputes)
+        source = job.validation.source
+        check_finite("val_data", source, partial(masks_nan, job, trial, source))
     if job.objective is not None:
         check_first_batch(job, trial)
     return job

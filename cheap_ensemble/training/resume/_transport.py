@@ -4,7 +4,7 @@ from typing import Any
 
 from cheap_ensemble.plan import Member
 from cheap_ensemble.store import ModuleState, capture, restore
-from cheap_ensemble.training.job import Job, Trained, build_complete, users_model
+from cheap_ensemble.training.job import Job, Trained, build_complete, own_files, users_model
 
 Packed = tuple[tuple[int, int], tuple[Any, Any], dict[str, Any]]
 
@@ -17,7 +17,8 @@ def unpack(job: Job, packed: list[Packed]) -> list[Trained]:
     trained = []
     for place, state, curve in packed:
         member = Member(*place)
-        model = users_model(build_complete(job, member))
+        with own_files(job.recipe, member):
+            model = users_model(build_complete(job, member))
         restore(model, ModuleState(*state))
         trained.append(Trained(member, model, curve))
     return trained

@@ -6,76 +6,41 @@ from typing import Any
 import lightning as L
 import torch
 from lightning.pytorch.loops.loop import _Loop
-from lightning.pytorch.utilities.data import extract_batch_size
-from torch import Tensor
 
 from cheap_ensemble._torch import all_finite, is_framework_class, is_lightning, seed_globals
 from cheap_ensemble.plan import Member, Stream
 from cheap_ensemble.store import ModuleState, capture, restore
-from cheap_ensemble.training.job import (
-    Job,
-    LearningCurve,
-    Tick,
-    attributes,
-    pick_validation_loss,
-    returned_loss,
-    summary,
-    users_model,
-)
+from cheap_ensemble.training.job import Job, LearningCurve, Tick, attributes, summary, users_model
 from cheap_ensemble.training.resume import Checkpoint
+from cheap_ensemble.training.sequential._losses import LossRecorder
 
 _RESUMABLE = ("callbacks.EarlyStopping", "callbacks.ModelCheckpoint")
 
 
-class CurveRecorder(L.Callback):
+class CurveRecorder(LossRecorder):
     """Seeds each epoch, follows the losses and keeps the best weights."""
 
     def __init__(self, job: Job, member: Member, tick: Tick) -> None:
-        self.curve = LearningCurve(job.recipe.patience)
+        super().__init__(member, job.recipe.patience)
         self.best: ModuleState | None = None
-        self.tick = tick
-        self._plan, self._member = job.plan, member
-        self._losses: list[Tensor] = []
-        self._returned: list[tuple[Tensor, int]] = []
+        self.tick, self._plan = tick, job.plan
+
+    def setup(self, trainer: Any, module: L.LightningModule, stage: str) -> None:
+        # `fit` was given loaders, so it has not looked for batch hooks in the data module.
+        trainer._data_connector._datahook_selector.datamodule = trainer.datamodule
 
     def on_train_epoch_start(self, trainer: L.Trainer, module: L.LightningModule) -> None:
         seed_globals(self._plan.seed_for(Stream.NOISE, self._member, trainer.current_epoch))
-        self._losses = []
-
-    def on_train_batch_end(
-        self, trainer: L.Trainer, module: L.LightningModule, outputs: Any, *_: Any
-    ) -> None:
-        if (loss := returned_loss(outputs)) is not None:
-            self._losses.append(loss.detach().float() * trainer.accumulate_grad_batches)
-            if self.curve.first_loss is None:
-                self.curve.first_loss = float(self._losses[0])
-
-    def on_validation_batch_end(
-        self,
-        trainer: L.Trainer,
-        module: L.LightningModule,
-        outputs: Any,
-        batch: Any,
-        batch_idx: int,
-        dataloader_idx: int = 0,
-    ) -> None:
-        if dataloader_idx == 0 and (loss := returned_loss(outputs)) is not None:
-            self._returned.append((loss, extract_batch_size(batch)))
 
     def on_validation_end(self, trainer: L.Trainer, module: L.LightningModule) -> None:
-        rows = sum(size for _, size in self._returned)
-        returned = sum(float(loss) * size for loss, size in self._returned) / rows if rows else None
-        self._returned = []
-        logged = {name: float(value) for name, value in trainer.callback_metrics.items()}
-        if self.curve.validated(self._member, pick_validation_loss(logged, returned)):
+        if self.curve.validated(self._member, self.validation_loss(trainer)):
             self.best = capture(module)
         trainer.should_stop |= self.curve.stopped_early
 
     def on_train_epoch_end(self, trainer: L.Trainer, module: L.LightningModule) -> None:
-        loss = float(torch.stack(self._losses).mean()) if self._losses else None
         weights = [p for p in module.parameters() if p.requires_grad]
         finite = all(torch.nn.parameter.is_lazy(p) or all_finite(p) for p in weights)
-        self.curve.end_epoch(self._member, loss, finite)
+        self.curve.end_epoch(self._member, self.training_loss(), finite)
         self.tick(1)
 
     def on_train_end(self, trainer: L.Trainer, module: L.LightningModule) -> None:

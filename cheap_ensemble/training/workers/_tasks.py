@@ -11,7 +11,7 @@ import torch
 
 from cheap_ensemble._torch import is_out_of_memory, move_unregistered
 from cheap_ensemble.plan import Member
-from cheap_ensemble.training.job import DivergenceError, Job, Tick, Trained
+from cheap_ensemble.training.job import DivergenceError, Job, Tick, Trained, own_files
 from cheap_ensemble.training.resume import Checkpoint
 from cheap_ensemble.training.sequential import train_member
 from cheap_ensemble.training.stacked import Stacking, train_stack
@@ -55,7 +55,9 @@ class Workers(Protocol):
 def run_task(job: Job, task: Task, device: torch.device, tick: Tick) -> list[Trained]:
     """The task's members, wholly on the CPU."""
     started = time.monotonic()
-    trained = _train(job, task, device, tick)
+    job = job.for_group(task.members[0].group)
+    with own_files(job.recipe, task.members[0]):
+        trained = _train(job, task, device, tick)
     if device.type != "cpu":
         for entry in trained:
             for layer in entry.model.modules():

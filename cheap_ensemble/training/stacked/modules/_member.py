@@ -28,6 +28,7 @@ from cheap_ensemble.training.job import (
     Trained,
     is_users,
     own_callbacks,
+    own_files,
     own_model_callbacks,
     python_random_state,
     users_model,
@@ -93,7 +94,8 @@ class StackMember:
     def own_turn(self) -> Iterator[None]:
         """Around code that runs for this member alone."""
         os.environ["PL_GLOBAL_SEED"] = str(self._seed)
-        yield
+        with own_files(self.job.recipe, self.member):
+            yield
 
     def start(self, schedule: Schedule) -> None:
         """Lightning's way from the start of `fit` to the first epoch."""

@@ -1,0 +1,65 @@
+"""Noticing a host whose weights were loaded or set after it was built."""
+
+import zlib
+
+import numpy as np
+import torch
+from scipy.stats import ks_2samp
+from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
+
+from cheap_ensemble.callback._differences import plain_name
+
+_MOST_VALUES_COMPARED = 4096
+# Small enough that a model with thousands of tensors draws no false alarm.
+_UNLIKE_P_VALUE, _ALIKE_P_VALUE = 1e-10, 1e-3
+
+
+def loaded_tensor(host: nn.Module, first: nn.Module, second: nn.Module) -> str | None:
+    """The name of a tensor that the host cannot have got as the two fresh models got theirs."""
+    ones, others = _tensors(first), _tensors(second)
+    for name, value in _tensors(host).items():
+        one, other = ones.get(name), others.get(name)
+        if one is None or other is None or not value.shape == one.shape == other.shape:
+            continue
+        if torch.equal(one, other):
+            if not torch.allclose(value.to(one), one, rtol=1e-2, equal_nan=True):
+                return name
+        elif _was_written_to(value, one, other) or _is_distributed_otherwise(value, one, other):
+            return name
+    return None
+
+
+def fingerprint(model: nn.Module) -> int:
+    return zlib.crc32(b"".join(_sample(tensor).tobytes() for tensor in _tensors(model).values()))
+
+
+def _tensors(model: nn.Module) -> dict[str, Tensor]:
+    return {
+        plain_name(name): value
+        for name, value in model.state_dict(keep_vars=True).items()
+        if isinstance(value, Tensor) and not is_lazy(value) and value.layout is torch.strided
+    }
+
+
+def _was_written_to(value: Tensor, one: Tensor, other: Tensor) -> bool:
+    """torch counts writes in place, as by `load_state_dict`. Unpickling makes one."""
+    return value._version > max(one._version, other._version, 1)
+
+
+def _is_distributed_otherwise(value: Tensor, one: Tensor, other: Tensor) -> bool:
+    """For what the count misses: assigned weights, and a model that was copied or unpickled."""
+    if not value.is_floating_point() or value.numel() < 2:
+        return False
+    own, first, second = map(_sample, (value, one, other))
+    if ks_2samp(own, np.concatenate([first, second]), method="asymp").pvalue >= _UNLIKE_P_VALUE:
+        # A few large weights among many unchanged ones hardly move the distribution.
+        typical = np.abs(np.concatenate([first, second])).max()
+        return len(own) >= 16 and bool(np.abs(own).max() > 5 * typical)
+    return bool(ks_2samp(first, second, method="asymp").pvalue > _ALIKE_P_VALUE)
+
+
+def _sample(tensor: Tensor) -> np.ndarray:
+    flat = tensor.detach().reshape(-1)
+    sample = flat[:: -(-len(flat) // _MOST_VALUES_COMPARED) or 1].cpu()
+    return sample.real.double().numpy()

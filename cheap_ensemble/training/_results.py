@@ -1,0 +1,38 @@
+"""What the trainer and the callback both do around a run: starting from an ensemble, and notes."""
+
+import sys
+from contextlib import suppress
+from dataclasses import replace
+
+from cheap_ensemble.head import CheapEnsemble, OutputOptions
+from cheap_ensemble.plan import Member, MemberCounts, Plan
+from cheap_ensemble.training.job import Job, Trained
+from cheap_ensemble.training.preflight import trial_batch
+
+
+def announce_budget(counts: MemberCounts) -> None:
+    if choice := counts.budget_choice():
+        print(f"cheap_ensemble: {choice}", file=sys.stderr)
+
+
+def note_inputs(ensemble: CheapEnsemble, job: Job) -> None:
+    """Record which parts of a batch training passed to the model, for predicting on a loader."""
+    with suppress(Exception):  # the members are trained, and must not be lost to this
+        ensemble._note_inputs(trial_batch(job), job.datamodule, job.make_model)
+
+
+def members_of(ensemble: CheapEnsemble, plan: Plan) -> dict[Member, Trained]:
+    entries = zip(plan.members(), ensemble._members(), ensemble._record.curves, strict=False)
+    return {entry[0]: Trained(*entry) for entry in entries}
+
+
+def continuing(start: CheapEnsemble, extended: CheapEnsemble) -> CheapEnsemble:
+    """The extended ensemble, with the options and the device of the one that it grew from."""
+    OutputOptions.of(start).apply_to(extended)
+    extended.confidence_level = start.confidence_level
+    new = extended._record
+    engine = new.engine or start.engine
+    extended._record = replace(
+        start._record, engine=engine, settings=new.settings, curves=new.curves
+    )
+    return extended.to(next(start.parameters()).device)
