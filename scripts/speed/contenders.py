@@ -69,7 +69,7 @@ def ours(workload: Workload, count: int, **options: Any) -> list[nn.Module]:
 
 
 def lightning_fits(workload: Workload, count: int) -> list[nn.Module]:
-    plan, networks = _plan(workload), []
+    plan, networks = plan_of(workload), []
     for member in plan.members()[:count]:
         torch.manual_seed(plan.seed_for(Stream.WEIGHTS, member))
         module = UsersModule(workload.make_model)
@@ -81,9 +81,9 @@ def lightning_fits(workload: Workload, count: int) -> list[nn.Module]:
 
 
 def hand_written(workload: Workload, count: int) -> list[nn.Module]:
-    plan, (X, y), networks = _plan(workload), workload.data, []
+    plan, (X, y), networks = plan_of(workload), workload.data, []
     for member in plan.members()[:count]:
-        network, rows = _build(workload, plan, member), plan.rows(member.group)
+        network, rows = build_member(workload, plan, member), plan.rows(member.group)
         optimizer = torch.optim.Adam(network.parameters(), LEARNING_RATE, fused=True)
         for epoch in range(workload.epochs):
             order = torch.from_numpy(plan.shuffled(rows, member, epoch))
@@ -96,9 +96,9 @@ def hand_written(workload: Workload, count: int) -> list[nn.Module]:
 
 
 def bare_vmap(workload: Workload, count: int) -> list[nn.Module]:
-    plan, (X, y) = _plan(workload), workload.data
+    plan, (X, y) = plan_of(workload), workload.data
     members = plan.members()[:count]
-    networks = [_build(workload, plan, member) for member in members]
+    networks = [build_member(workload, plan, member) for member in members]
     parameters, _ = stack_module_state(networks)
     template, rows = copy.deepcopy(networks[0]), [plan.rows(member.group) for member in members]
     losses = vmap(lambda p, x, target: F.mse_loss(functional_call(template, p, (x,)), target))
@@ -139,13 +139,13 @@ def host_fit(workload: Workload, with_callback: bool) -> None:
     L.Trainer(max_epochs=workload.epochs, callbacks=callbacks, **BARE).fit(make_model(), loader)
 
 
-def _plan(workload: Workload) -> Plan:
+def plan_of(workload: Workload) -> Plan:
     return MemberCounts(workload.n_members, workload.n_resamples, None, None, 0).plan(
         workload.n_rows
     )
 
 
-def _build(workload: Workload, plan: Plan, member: Member) -> nn.Module:
+def build_member(workload: Workload, plan: Plan, member: Member) -> nn.Module:
     torch.manual_seed(plan.seed_for(Stream.WEIGHTS, member))
     return workload.make_model()
 

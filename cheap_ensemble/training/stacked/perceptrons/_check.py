@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, IterableDataset, SequentialSampler
 
 from cheap_ensemble._torch import is_out_of_memory, seed_globals
-from cheap_ensemble.perceptron import Network, held_tensors, recognise_network
+from cheap_ensemble.perceptron import recognise_network
 from cheap_ensemble.training.data import TensorBatches, quickest_batches
 from cheap_ensemble.training.job import (
     Job,
@@ -21,8 +21,8 @@ from cheap_ensemble.training.job import (
     shared_state,
     summary,
 )
+from cheap_ensemble.training.stacked.perceptrons._alike import read_alike
 from cheap_ensemble.training.stacked.perceptrons._comparison import compare
-from cheap_ensemble.training.stacked.perceptrons._optimizer import MemberOptimizer, alike_optimizers
 from cheap_ensemble.training.stacked.perceptrons._sizing import PerceptronStacking
 
 _log = logging.getLogger("cheap_ensemble")
@@ -38,28 +38,6 @@ def check_perceptron(
         if not is_out_of_memory(reason):
             _log.debug("cheap_ensemble: not trained as a plain perceptron, because %s.", reason)
         return None
-
-
-def configure_alike(
-    modules: Sequence[Supervised], network: Network
-) -> tuple[MemberOptimizer, MemberOptimizer]:
-    """The optimisers, once it is sure that one member stands for all."""
-    versions = [[(p._version, p.data_ptr()) for p in module.parameters()] for module in modules]
-    optimizers = alike_optimizers(modules)
-    layouts = []
-    for module, before in zip(modules, versions, strict=True):
-        parameters = list(module.parameters())
-        if before != [(p._version, p.data_ptr()) for p in parameters]:
-            raise StackingError("the optimiser factory changes weights")
-        if not all(type(p) is nn.Parameter and p.requires_grad for p in parameters):
-            raise StackingError("it has a frozen or unusual parameter")
-        if _runs_hooks(module):
-            raise StackingError("it has a forward or backward hook")
-        shapes = {name: (t.shape, t.dtype) for name, t in held_tensors(module).items()}
-        layouts.append(attributes(module) | shapes)
-        if (name := first_difference(layouts[0], layouts[-1])) is not None:
-            raise StackingError(f"{name.removeprefix('network.')} differs between members")
-    return optimizers
 
 
 def _check(
@@ -80,23 +58,24 @@ def _check(
         return None
     if recipe.can_stop_early and not is_fixed and _loads_at_random(validation):
         return None
+    if not isinstance(batch, list | tuple) or len(batch) != 2:
+        return None
     x, y = batch
-    if type(x) is not Tensor or not x.is_floating_point() or _runs_hooks(module):
+    if type(x) is not Tensor or not x.is_floating_point():
         return None
     before = _python_state(module)
+    values = [parameter.detach().clone() for parameter in module.parameters()]
+    tensors = read_alike(modules).tensors[0]
     network = recognise_network(module.network, module.loss, x[:2].to(next(module.parameters())))
     if network is None:
         return None
-    tensors = held_tensors(module)
-    values = [tensor.clone() for tensor in tensors.values()]
-    configure_alike(modules, network)
     itemsize = 8 if recipe.precision == "64-true" else dtypes.pop().itemsize
     on_cpu = device.type == "cpu" and all(t.is_cpu for t in job.source.tensors or batch)
     uses_kernel = on_cpu and itemsize == 4
     compare(module, network, tensors, batch, uses_kernel)
     if (name := first_difference(before, _python_state(module))) is not None:
         raise StackingError(f"its step or optimiser factory changes {name}")
-    if not all(map(torch.equal, values, tensors.values())):
+    if not all(map(torch.equal, values, module.parameters())):
         raise StackingError("the optimiser factory changes weights")
     weights = itemsize * sum(tensor.numel() for tensor in tensors.values())
     width = network.widths[0] + 2 * sum(network.widths[1:])
@@ -132,15 +111,3 @@ def _loads_at_random(validation: Any) -> bool:
         seed_globals(seed)
         draws.append(summary(validation.collate_fn([validation.dataset[0]])))
     return any(draw != draws[0] for draw in draws)
-
-
-def _runs_hooks(module: nn.Module) -> bool:
-    registries = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
-    return any(getattr(torch.nn.modules.module, f"_global{name}") for name in registries) or any(
-        any(getattr(part, name) for name in registries)
-        or any(
-            p is not None and (p._backward_hooks or p._post_accumulate_grad_hooks)
-            for p in part._parameters.values()
-        )
-        for part in module.modules()
-    )

@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cheap_ensemble._torch import seed_globals
-from cheap_ensemble.perceptron import BatchRun, Kernel, WeightStack, held_tensors, kernel_for
+from cheap_ensemble.perceptron import BatchRun, Kernel, WeightStack, kernel_for
 from cheap_ensemble.plan import Member, Stream
 from cheap_ensemble.training.data import Schedule, fetch
 from cheap_ensemble.training.job import Job, Supervised, Tick, Trained
 from cheap_ensemble.training.resume import Checkpoint
+from cheap_ensemble.training.stacked.perceptrons._alike import read_alike
 from cheap_ensemble.training.stacked.perceptrons._batches import TrainingBatches, ValidationBatches
-from cheap_ensemble.training.stacked.perceptrons._check import configure_alike
 from cheap_ensemble.training.stacked.perceptrons._comparison import compare
 from cheap_ensemble.training.stacked.perceptrons._optimizer import StackOptimizer
 from cheap_ensemble.training.stacked.perceptrons._sizing import PerceptronStacking
@@ -68,8 +68,7 @@ class _PerceptronRun:
         if job.recipe.precision == "64-true":
             for module in self.modules:
                 module.double()
-        optimizers = configure_alike(self.modules, self.network)
-        self.held = [held_tensors(module) for module in self.modules]
+        self.held, optimizers = read_alike(self.modules)
         self.stack = stack = WeightStack(self.network, self.held, device)
         self.optimizer = StackOptimizer(*optimizers, stack, job.recipe)
         self.schedule = Schedule(job.plan, job.source, members)
@@ -116,8 +115,11 @@ class _PerceptronRun:
         if self.kept:
             self._finish(list(range(len(self.active))))
         self.stack.unpack(self.kept or self.stack.tensors, self.held)
+        if not all(tensor.is_cpu for tensors in self.held for tensor in tensors.values()):
+            for module in self.modules:
+                module.network.cpu()
         return [
-            Trained(member, module.network.cpu(), self.stopping.curves[member].finish(member))
+            Trained(member, module.network, self.stopping.curves[member].finish(member))
             for member, module in zip(self.members, self.modules, strict=True)
         ]
 

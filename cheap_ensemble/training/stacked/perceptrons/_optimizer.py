@@ -3,11 +3,11 @@
 An element-wise optimiser never mixes two entries of a tensor, so it never mixes two members.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor, optim
+from torch import Tensor, nn, optim
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
@@ -19,13 +19,12 @@ _ELEMENTWISE = (
     *(optim.RMSprop, optim.Adagrad, optim.Adadelta, optim.ASGD, optim.Rprop),
 )
 _SAME_FOR_ALL_MEMBERS = {"step", "mu_product", "eta", "mu"}
-_DIFFERS = "the optimiser's settings differ between members"
 
 
 class MemberOptimizer:
     """What the optimiser factory returns for one member."""
 
-    def __init__(self, module: Supervised) -> None:
+    def __init__(self, module: Supervised, tensors: dict[str, Tensor]) -> None:
         optimizers, self.schedules = read_optimizers(module.configure_optimizers())
         if len(optimizers) != 1 or type(optimizers[0]) not in _ELEMENTWISE:
             raise StackingError("it has no single optimiser that is known to be element-wise")
@@ -43,7 +42,7 @@ class MemberOptimizer:
             parts = (scheduler, *getattr(scheduler, "_schedulers", ()))
             if any(type(part).__module__ != LRScheduler.__module__ for part in parts):
                 raise StackingError(f"{type(scheduler).__name__} is not one of torch's schedulers")
-        names = {id(parameter): name for name, parameter in module.named_parameters()}
+        names = {id(t): name for name, t in tensors.items() if isinstance(t, nn.Parameter)}
         groups = [group["params"] for group in optimizer.param_groups]
         listed = [id(parameter) for group in groups for parameter in group]
         if len(names.keys() & listed) < len(listed):
@@ -57,27 +56,17 @@ class MemberOptimizer:
             for group in self.optimizer.param_groups
         ]
 
-    def description(self) -> Any:
+    def description(self) -> dict[str, Any]:
         schedules = [
             (interval, frequency, summary(vars(scheduler) | {"optimizer": None}))
             for scheduler, interval, frequency in self.schedules
         ]
-        state = summary(list(self.optimizer.state.values()))
-        return type(self.optimizer), self.names, self.options(), schedules, state
+        state = [summary(own) for own in self.optimizer.state.values()]
+        kind = type(self.optimizer)
+        return {"the optimiser": (kind, self.names, self.options(), state, schedules)}
 
     def parts(self) -> list[Any]:
         return [self.optimizer, *(scheduled.scheduler for scheduled in self.schedules)]
-
-
-def alike_optimizers(modules: Sequence[Supervised]) -> tuple[MemberOptimizer, MemberOptimizer]:
-    """Two optimisers for the first module, if the factory gives every module the same."""
-    first, second = MemberOptimizer(modules[0]), MemberOptimizer(modules[0])
-    expected = first.description()
-    if second.description() != expected or any(
-        MemberOptimizer(module).description() != expected for module in modules[1:]
-    ):
-        raise StackingError(_DIFFERS)
-    return first, second
 
 
 class StackOptimizer:
@@ -135,7 +124,7 @@ class StackOptimizer:
                 own.scheduler.step()
                 twin.scheduler.step()
                 if self._own.options() != self._twin.options():
-                    raise StackingError(_DIFFERS)
+                    raise StackingError("the learning rate's schedule differs between members")
 
     def keep(self, positions: list[int]) -> None:
         """Follow the stack after it has dropped members."""
