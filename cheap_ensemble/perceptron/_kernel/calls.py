@@ -51,7 +51,7 @@ class _CNetwork(ctypes.Structure):
 class _CWork(ctypes.Structure):
     _fields_ = [
         *_fields(c_void_p, "x y counts lists list_of starts keys adam results finite"),
-        *_fields(c_int64, "mode n_members n_batches list_length key_length n_groups"),
+        *_fields(c_int64, "mode table_rows n_members n_batches list_length key_length n_groups"),
         *_fields(c_int64, "n_parts next_task"),
     ]
 
@@ -160,6 +160,7 @@ class Kernel:
             _address(keys, np.uint32),
             results=results.ctypes.data,
             mode=mode,
+            table_rows=len(x),
             n_members=size,
             n_batches=n_batches,
             list_length=batches.lists.shape[1],

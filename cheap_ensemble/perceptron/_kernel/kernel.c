@@ -47,7 +47,7 @@ typedef struct {
     const Adam *adam; /* by batch and group */
     float *results;   /* by member: each batch's loss, or each row's outputs */
     int8_t *finite;
-    int64_t mode, n_members, n_batches, list_length, key_length, n_groups;
+    int64_t mode, table_rows, n_members, n_batches, list_length, key_length, n_groups;
     int64_t n_parts, next_task; /* a task is every n_parts-th batch of one member */
 } Work;
 
@@ -66,13 +66,20 @@ static const float *values(const Scratch *s, int64_t index) {
     return p->values ? p->values + s->member * p->size : NULL;
 }
 
-static void read_columns(Vec *into, const float *table, int64_t width, const int32_t *rows,
-                         const Scratch *s) {
-    int64_t step = s->n * LANES;
+/* Spare lanes repeat a row, and have no share in the loss. */
+static void read_columns(const Scratch *s, Vec *into, const float *table, int64_t table_rows,
+                         int64_t width, const int32_t *rows) {
     EACH(r, s->n_rows) __builtin_prefetch(table + rows[r] * width);
-    EACH(r, step) { /* spare lanes repeat a row, with no share in the loss */
-        const float *row = table + rows[r < s->n_rows ? r : 0] * width;
-        EACH(j, width) ((float *)into)[j * step + r] = row[j];
+    EACH(v, s->n) for (int64_t first = 0; first < width; first += LANES) {
+        Vec square[LANES];
+        UNROLLED EACH(i, LANES) {
+            int64_t at = rows[MIN(v * LANES + i, s->n_rows - 1)] * width + first;
+            int64_t left = table_rows * width - at;
+            if (left >= LANES) square[i] = *(const Vec *)(table + at);
+            else square[i] = load_part(table + at, left);
+        }
+        transpose(square);
+        UNROLLED EACH(j, LANES) if (first + j < width) into[(first + j) * s->n + v] = square[j];
     }
 }
 
@@ -116,8 +123,8 @@ static void differentiate_curves(const Scratch *s, const Vec *g) {
     }
 }
 
+/* ReLU is applied inside the product. */
 static void activate(int64_t kind, Vec *z, Vec *derivative, int64_t n) {
-    if (kind == RELU) EACH(i, n) z[i] = choose(z[i] < 0, splat(0), z[i]);
     if (kind == TANH) EACH(i, n) {
         Vec scale, rest = exp_parts(2 * z[i], &scale), grown = scale * rest + (scale - 1);
         Vec h = grown / (grown + 2);
@@ -140,9 +147,12 @@ static void forward(const Scratch *s) {
     if (net->has_curves) apply_curves(s);
     EACH(l, net->n_layers + net->has_curves) {
         int64_t linear = l == net->n_layers, from = linear ? 0 : l, to = linear ? l : l + 1;
-        Strided weight = {values(s, 2 * l), 1, net->widths[to]};
-        product((float *)s->inputs[to], s->n * LANES, weight, s->inputs[from], net->widths[to],
-                net->widths[from], s->n, linear, values(s, 2 * l + 1));
+        multiply((Product){
+            (float *)s->inputs[to], values(s, 2 * l), s->inputs[from],
+            .height = net->widths[to], .depth = net->widths[from], .width = s->n,
+            .c_step = s->n * LANES, .a_row_step = 1, .a_column_step = net->widths[to],
+            .add = linear, .start = values(s, 2 * l + 1), .relu = !linear && net->activations[l] == RELU,
+        });
         if (!linear) activate(net->activations[l], s->inputs[to], s->derivatives[to], net->widths[to] * s->n);
     }
 }
@@ -170,28 +180,38 @@ static void add_gradients(const Scratch *s, float *sums, Vec *x, int64_t n_in, c
             transpose(square);
             UNROLLED EACH(i, LANES) s->panel[(v * LANES + i) * width + w] = square[i];
         }
-        product(sums + first, n_out, (Strided){(float *)x, n * LANES, 1}, s->panel, n_in + 1, s->n_rows, width, 1, NULL);
+        multiply((Product){
+            sums + first, (float *)x, s->panel, .height = n_in + 1, .depth = s->n_rows, .width = width,
+            .c_step = n_out, .a_row_step = n * LANES, .a_column_step = 1, .add = 1,
+        });
     }
+}
+
+/* Adds the layer's gradients. If `below` is given, the gradient by its inputs goes there. */
+static void backward_layer(const Scratch *s, int64_t l, const Vec *g, Vec *below) {
+    const Network *net = s->net;
+    int64_t linear = l == net->n_layers, from = linear ? 0 : l, n_in = net->widths[from];
+    int64_t n_out = net->widths[linear ? l : l + 1], kind = from ? net->activations[from - 1] : NONE;
+    add_gradients(s, s->gradients[2 * l], s->inputs[from], n_in, g, n_out);
+    if (!below) return;
+    multiply((Product){
+        (float *)below, values(s, 2 * l), g, .height = n_in, .depth = n_out, .width = s->n,
+        .c_step = s->n * LANES, .a_row_step = n_out, .a_column_step = 1,
+        .add = linear, .active = kind == RELU ? s->inputs[from] : NULL,
+    });
+    const Vec *derivative = s->derivatives[from];
+    if (kind > RELU) for (int64_t i = 0, n = n_in * s->n; i < n; i++) below[i] *= derivative[i];
 }
 
 static void backward(const Scratch *s) {
     const Network *net = s->net;
-    const int64_t *widths = net->widths, last = net->n_layers, n = s->n;
-    Vec *g = s->by_output;
-    for (int64_t l = last - 1; l >= 0; l--) {
-        const Vec *h = s->inputs[l + 1], *derivative = s->derivatives[l + 1];
-        if (net->activations[l] == RELU) EACH(i, widths[l + 1] * n) g[i] = choose(h[i] <= 0, splat(0), g[i]);
-        else if (net->activations[l] != NONE) EACH(i, widths[l + 1] * n) g[i] *= derivative[i];
-        add_gradients(s, s->gradients[2 * l], s->inputs[l], widths[l], g, widths[l + 1]);
-        if (!l && !net->has_curves) return;
-        Strided weight = {values(s, 2 * l), widths[l + 1], 1};
-        product((float *)s->by_units[l % 2], n * LANES, weight, g, widths[l], widths[l + 1], n, 0, NULL);
-        g = s->by_units[l % 2];
+    for (int64_t l = net->n_layers - 1; l >= 0; l--) {
+        const Vec *g = l == net->n_layers - 1 ? s->by_output : s->by_units[(l + 1) % 2];
+        backward_layer(s, l, g, l || net->has_curves ? s->by_units[l % 2] : NULL);
     }
-    add_gradients(s, s->gradients[2 * last], s->inputs[0], widths[0], s->by_output, widths[last]);
-    Strided weight = {values(s, 2 * last), widths[last], 1};
-    product((float *)g, n * LANES, weight, s->by_output, widths[0], widths[last], n, 1, NULL);
-    differentiate_curves(s, g);
+    if (!net->has_curves) return;
+    backward_layer(s, net->n_layers, s->by_output, s->by_units[0]);
+    differentiate_curves(s, s->by_units[0]);
 }
 
 /* The block's part of the batch's loss. Sets its gradient by the outputs. */
@@ -238,13 +258,15 @@ static double run_batch(Scratch *s, const Work *work, const int32_t *rows, const
                         int64_t start, int64_t end) {
     const Network *net = s->net;
     int64_t n_out = net->widths[net->n_layers];
+    int even = work->mode == OUTPUTS || !(counts || net->n_class_targets);
     double total = 0, loss = 0;
     while (counts && end > start && !counts[end - 1]) end--;
-    if (work->mode != OUTPUTS) for (int64_t at = start; at < end; at++) total += row_count(s, work, rows[at], counts, at);
-    if (work->mode != OUTPUTS && !total) return NAN; /* as in torch, when every label is ignored */
+    if (even) total = end - start;
+    else for (int64_t at = start; at < end; at++) total += row_count(s, work, rows[at], counts, at);
+    if (!total) return NAN; /* as in torch, when every label is ignored */
     for (int64_t at = start; at < end; at += BLOCK) {
         s->n_rows = MIN(end - at, BLOCK), s->n = (s->n_rows + LANES - 1) / LANES;
-        read_columns(s->x, work->x, net->widths[0], rows + at, s);
+        read_columns(s, s->x, work->x, work->table_rows, net->widths[0], rows + at);
         standardize(s->x, net->widths[0], net->fill, net->shift, net->scale, s);
         forward(s);
         if (work->mode == OUTPUTS) {
@@ -253,10 +275,11 @@ static double run_batch(Scratch *s, const Work *work, const int32_t *rows, const
             EACH(o, n_out) EACH(r, s->n_rows) outputs[r * n_out + o] = z[o * s->n * LANES + r];
             continue;
         }
-        read_columns(s->y, work->y, s->n_targets + net->weighted, rows + at, s);
+        read_columns(s, s->y, work->y, work->table_rows, s->n_targets + net->weighted, rows + at);
         standardize(s->y, s->n_targets, NULL, net->target_shift, net->target_scale, s);
         float *shares = (float *)s->shares, each = 1 / total;
-        EACH(r, s->n * LANES) shares[r] = r < s->n_rows ? each * row_count(s, work, rows[at + r], counts, at + r) : 0;
+        for (int r = 0; r < BLOCK; r++) shares[r] = r < (int)s->n_rows ? each : 0;
+        if (!even) EACH(r, s->n_rows) shares[r] *= row_count(s, work, rows[at + r], counts, at + r);
         loss += block_loss(s);
         if (work->mode >= GRADIENTS) backward(s);
     }

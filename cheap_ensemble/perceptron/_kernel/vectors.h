@@ -35,12 +35,18 @@
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
 
-typedef float Vec __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
+typedef float Vec __attribute__((vector_size(4 * LANES), aligned(4)));
 typedef int32_t Mask __attribute__((vector_size(4 * LANES)));
 
 INLINE Vec splat(float x) { return x - (Vec){0}; }
 
 INLINE Vec choose(Mask mask, Vec a, Vec b) { return (Vec)((mask & (Mask)a) | (~mask & (Mask)b)); }
+
+static __attribute__((noinline, cold)) Vec load_part(const float *values, int64_t n) {
+    Vec part = {0};
+    EACH(i, n) part[i] = values[i];
+    return part;
+}
 
 /* NaN stays NaN. */
 INLINE Vec clamp(Vec x, float low, float high) {
@@ -96,39 +102,48 @@ static void add_sums(float *totals, Vec *parts, int64_t n) {
     }
 }
 
-/* A matrix that is read one number at a time, so that either axis may be the contiguous one. */
+/* c = a b. b has `depth` rows of `width` vectors. a is read one number at a time, so either of its
+ * axes may be the contiguous one. */
 typedef struct {
-    const float *at;
-    int64_t row_step, column_step;
-} Strided;
+    float *c;
+    const float *a;
+    const Vec *b;
+    int64_t height, depth, width, c_step, a_row_step, a_column_step;
+    int add;            /* whether to add to what c holds */
+    const float *start; /* if given, start[i] is added in row i */
+    int relu;           /* whether negative results become 0 */
+    const Vec *active;  /* if given, results become 0 where this matrix is not positive */
+} Product;
 
-INLINE void product_tile(int rows, int vectors, float *c, int64_t c_step, Strided a, const Vec *b,
-                         int64_t b_step, int64_t depth, int add, const float *start) {
+INLINE void multiply_tile(const Product *p, int rows, int vectors, int64_t i, int64_t v, int64_t k) {
+    const int64_t end = MIN(k + DEPTH, p->depth), width = p->width, row_step = p->a_row_step;
+    const float *a = p->a + i * row_step + k * p->a_column_step;
+    const Vec *b = p->b + k * width + v;
+    float *c = p->c + i * p->c_step + v * LANES;
     Vec sums[4][TILE];
-    UNROLLED EACH(i, rows) UNROLLED EACH(v, vectors) sums[i][v] = splat(start ? start[i] : 0);
-    EACH(k, depth) UNROLLED EACH(i, rows) UNROLLED EACH(v, vectors)
-        sums[i][v] += a.at[i * a.row_step + k * a.column_step] * b[k * b_step + v];
-    UNROLLED EACH(i, rows) UNROLLED EACH(v, vectors) {
-        Vec *target = (Vec *)(c + i * c_step) + v;
-        if (add) sums[i][v] += *target;
-        *target = sums[i][v];
+#define TILE_LOOP UNROLLED EACH(r, rows) UNROLLED EACH(w, vectors)
+    TILE_LOOP sums[r][w] = splat(p->start && !k ? p->start[i + r] : 0);
+    for (int64_t left = end - k; left; left--, a += p->a_column_step, b += width)
+        TILE_LOOP sums[r][w] += a[r * row_step] * b[w];
+    if (p->relu && end == p->depth) {
+        if (k) TILE_LOOP sums[r][w] += ((Vec *)(c + r * p->c_step))[w];
+        TILE_LOOP ((Vec *)(c + r * p->c_step))[w] = choose(sums[r][w] < 0, splat(0), sums[r][w]);
+        return;
     }
+    if (p->active) TILE_LOOP sums[r][w] = choose(p->active[(i + r) * width + v + w] <= 0, splat(0), sums[r][w]);
+    if (p->add || k) TILE_LOOP ((Vec *)(c + r * p->c_step))[w] += sums[r][w];
+    else TILE_LOOP ((Vec *)(c + r * p->c_step))[w] = sums[r][w];
 }
 
-/* c = a b, plus c itself if `add`, plus start[i] in row i. b has `depth` rows of `width` vectors. */
-static void product(float *c, int64_t c_step, Strided a, const Vec *b, int64_t height,
-                    int64_t depth, int64_t width, int add, const float *start) {
-    for (int64_t k = 0; k < depth; k += DEPTH, add = 1, start = 0)
-        for (int64_t v = 0, vectors; v < width; v += vectors) {
-            vectors = MIN(width - v, TILE);
-            for (int64_t i = 0, rows; i < height; i += rows) {
-                rows = height - i >= 4 ? 4 : 1;
-                Strided part = {a.at + i * a.row_step + k * a.column_step, a.row_step, a.column_step};
-#define TRY(r, n)                                                                            \
-    if (n <= TILE && rows == r && vectors == n)                                              \
-        product_tile(r, n, c + i * c_step + v * LANES, c_step, part, b + k * width + v, width, \
-                     MIN(depth - k, DEPTH), add, start ? start + i : 0);
-                TRY(4, 4) TRY(4, 3) TRY(4, 2) TRY(4, 1) TRY(1, 4) TRY(1, 3) TRY(1, 2) TRY(1, 1)
-            }
-        }
+INLINE void multiply_columns(const Product *p, int vectors, int64_t v, int64_t k) {
+    int64_t i = 0;
+    for (; i + 4 <= p->height; i += 4) multiply_tile(p, 4, vectors, i, v, k);
+    for (; i < p->height; i++) multiply_tile(p, 1, vectors, i, v, k);
+}
+
+static void multiply(Product p) {
+    for (int64_t k = 0; k < p.depth; k += DEPTH)
+        for (int64_t v = 0; v < p.width; v += TILE)
+            UNROLLED for (int vectors = 1; vectors <= TILE; vectors++)
+                if (vectors == MIN(p.width - v, TILE)) multiply_columns(&p, vectors, v, k);
 }
