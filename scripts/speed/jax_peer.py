@@ -65,9 +65,9 @@ def _fit(batch_size: int, weights: Any, orders: Any, X: Any, y: Any) -> Any:
         gradients, count = jax.grad(loss)(weights, rows), count + 1
         means = jax.tree.map(lambda m, g: 0.9 * m + 0.1 * g, means, gradients)
         squares = jax.tree.map(lambda v, g: 0.999 * v + 0.001 * g * g, squares, gradients)
-        rate, correction = LEARNING_RATE / (1 - 0.9**count), 1 - 0.999**count
+        rate, seen = LEARNING_RATE / (1 - 0.9**count), 1 - 0.999**count
         weights = jax.tree.map(
-            lambda w, m, v: w - rate * m / (jnp.sqrt(v / correction) + 1e-8), weights, means, squares
+            lambda w, m, v: w - rate * m / (jnp.sqrt(v / seen) + 1e-8), weights, means, squares
         )
         return (weights, means, squares, count), None
 

@@ -251,11 +251,15 @@ def test_badly_scaled_data_are_no_difference(scale, either_path):
     trainer(engine="stacked").fit(make_model, (scale * (X + 100), scale * y), optimizer=adam)
 
 
-@pytest.mark.parametrize(("work", "last_epoch"), [(30, 6), (0, 3)], ids=["at the end", "on the way"])
+@pytest.mark.parametrize(
+    ("work", "last_epoch"), [(30, 6), (0, 3)], ids=["at the end", "on the way"]
+)
 def test_a_forward_pass_that_changes_later_is_caught(work, last_epoch, runs, monkeypatch):
     make_model = by_hand(lambda _, h: h.relu() if runs and runs[0].epoch >= 3 else h.tanh())
     monkeypatch.setattr(_loop, "_WORK_BETWEEN_COMPARISONS", work)
-    monkeypatch.setattr("cheap_ensemble.training.stacked.perceptrons._check.shared_state", lambda _: {})
+    monkeypatch.setattr(
+        "cheap_ensemble.training.stacked.perceptrons._check.shared_state", lambda _: {}
+    )
     with pytest.raises(ce.StackingError, match="is not that of a plain perceptron"):
         trainer(engine="stacked", max_epochs=6).fit(make_model, (X, y))
     assert runs[0].epoch == last_epoch
@@ -323,7 +327,9 @@ def test_each_resample_refits_scaling_imputation_and_ramps():
         np.testing.assert_allclose(member.scale, spread, rtol=1e-5)
         np.testing.assert_allclose(member.target_scale, 100 * y[rows].numpy().std(), rtol=1e-5)
         widths = torch.where(member.body.slopes > 0, 1 / member.body.slopes, 0).sum(1)
-        torch.testing.assert_close(widths, torch.tensor(np.ptp(member.scale_inputs(WITH_GAPS[rows]).numpy(), 0)[:3]))
+        torch.testing.assert_close(
+            widths, torch.tensor(np.ptp(member.scale_inputs(WITH_GAPS[rows]).numpy(), 0)[:3])
+        )
 
 
 def test_a_finished_stack_is_freed_without_the_collector(either_path, runs):

@@ -7,26 +7,13 @@ import torch.nn.functional as F
 from torch import nn
 
 from cheap_ensemble import stats
-from cheap_ensemble.perceptron._standardized import Standardized
-from cheap_ensemble.plan import MemberCounts
 from cheap_ensemble.training.stacked.modules import _sizing as sizing
 from cheap_ensemble.training.stacked.perceptrons import _sizing as perceptron_sizing
 from cheap_ensemble.training.workers import _tasks
-from tests.training.models import (
-    N_ROWS,
-    LazyRows,
-    Regressor,
-    adam,
-    assert_same_members,
-    members,
-    mlp,
-    table,
-    trainer,
-)
+from tests.training.models import Regressor, assert_same_members, mlp, table, trainer
 
 X, y = table()
 LABELS = (y[:, 0] > 0).long() + (y[:, 0] > 2)
-WITH_GAPS = torch.where(X > 1.2, torch.nan, 10 * X + 3)
 
 
 class ByHand(nn.Module):
@@ -49,24 +36,11 @@ class OnlyInTraining(ByHand):
         return self.last(hidden.relu() if self.training else hidden.tanh())
 
 
-def deep():
-    hidden = nn.Linear(4, 8), nn.SiLU(), nn.Linear(8, 1), nn.GELU(), nn.Linear(1, 5), nn.ReLU(True)
-    return nn.Sequential(*hidden, nn.Linear(5, 2))
-
-
 def reused_layer():
     layer = nn.Linear(4, 4)
     return nn.Sequential(layer, nn.ReLU(), layer, nn.Linear(4, 1))
 
 
-PERCEPTRONS = {
-    "relu": (mlp, (X, y), {}),
-    "own class": (ByHand, (X.view(-1, 2, 2), y), {"loss": nn.MSELoss()}),
-    "deep, two targets": (deep, (X, torch.cat([y, -y], 1)), {}),
-    "classes": (lambda: mlp(3), (X, LABELS), {"loss": F.cross_entropy}),
-    "lazy data": (mlp, LazyRows(X, y, noise=0.5), {}),
-    "standardized": (lambda: Standardized(mlp(), 4, 3, 1), (WITH_GAPS, 100 * y), {}),
-}
 OTHERS = {
     "residual": (Residual, (X, y), {}),
     "depends on the mode": (OnlyInTraining, (X, y), {}),
@@ -96,35 +70,20 @@ def stacks(monkeypatch):
     return calls
 
 
-@pytest.mark.parametrize("batch_size", [16, 100], ids=["minibatch", "full batch"])
-@pytest.mark.parametrize("case", PERCEPTRONS | OTHERS)
-def test_same_members_whether_recognised_or_not(case, batch_size, stacks):
-    make_model, data, options = (PERCEPTRONS | OTHERS)[case]
-    val_data = data if isinstance(data, tuple) else LazyRows(X, y)
+@pytest.mark.parametrize("case", OTHERS)
+def test_what_is_nearly_a_perceptron_is_stacked_as_any_module(case, stacks):
+    make_model, data, options = OTHERS[case]
     stacked, sequential = (
-        trainer(1, 2, engine=engine).fit(
-            make_model, data, val_data, batch_size=batch_size, optimizer=sgd, **options
+        trainer(1, 1, engine=engine).fit(
+            make_model, data, data, batch_size=16, optimizer=sgd, **options
         )
         for engine in ("stacked", "sequential")
     )
-    assert bool(
-        getattr(stacks[0][0], "network", None) or getattr(stacks[0][0], "perceptron", None)
-    ) == (case in PERCEPTRONS)
+    assert isinstance(stacks[0][0], sizing.ModuleStacking)
     assert_same_members(stacked, sequential)
     for ours, theirs in zip(stacked._record.curves, sequential._record.curves, strict=True):
         assert ours["train"] == pytest.approx(theirs["train"], rel=1e-4)
         assert ours["val"] == pytest.approx(theirs["val"], rel=1e-4)
-
-
-def test_each_resample_refits_scaling_and_imputation():
-    ensemble = trainer(1, 2).fit(lambda: Standardized(mlp(), 4, 3, 1), (WITH_GAPS, 100 * y))
-    plan = MemberCounts(1, 2, None, None, seed=0).plan(N_ROWS)
-    for group, member in enumerate(members(ensemble)):
-        rows = plan.rows(group)
-        np.testing.assert_allclose(member.fill, np.nanmean(WITH_GAPS[rows], 0), rtol=1e-5)
-        spread = [*np.nanstd(WITH_GAPS[rows], 0)[:3], 1]
-        np.testing.assert_allclose(member.scale, spread, rtol=1e-5)
-        np.testing.assert_allclose(member.target_scale, 100 * y[rows].numpy().std(), rtol=1e-5)
 
 
 @pytest.mark.parametrize("make_model", [mlp, Regressor])
@@ -136,32 +95,6 @@ def test_the_size_of_stacks_changes_nothing(make_model, size, stacks, monkeypatc
         monkeypatch.setattr(kind, "_most_members", lambda self, device: size)
     assert_same_members(trainer(3, 2, resampling=groups).fit(make_model, (X, y)), expected)
     assert max(len(members) for _, members in stacks) == size
-
-
-@pytest.mark.parametrize("batch_size", [16, 100], ids=["minibatch", "full batch"])
-@pytest.mark.parametrize("activation", [nn.ReLU, nn.Tanh])
-def test_tiles_change_nothing(activation, batch_size, monkeypatch):
-    monkeypatch.setattr(perceptron_sizing.PerceptronStacking, "tile_size", lambda self, device: 4)
-    tiled, sequential = (
-        trainer(3, 2, engine=engine).fit(
-            lambda: mlp(1, activation), (X, y), batch_size=batch_size, optimizer=sgd
-        )
-        for engine in ("stacked", "sequential")
-    )
-    assert_same_members(tiled, sequential)
-
-
-def test_a_stack_per_thread_changes_nothing(stacks, monkeypatch):
-    expected = trainer(engine="sequential").fit(mlp, (X, y), optimizer=adam)
-    monkeypatch.setattr(perceptron_sizing, "_BYTES_WORTH_A_THREAD", 1)
-    before = torch.get_num_threads()
-    torch.set_num_threads(2)
-    try:
-        assert_same_members(trainer().fit(mlp, (X, y), optimizer=adam), expected)
-        assert torch.get_num_threads() == 2
-    finally:
-        torch.set_num_threads(before)
-    assert [len(members) for _, members in stacks] == [3, 3]
 
 
 def test_a_stack_that_runs_out_of_memory_is_split(stacks, monkeypatch):

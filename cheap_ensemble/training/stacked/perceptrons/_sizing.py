@@ -3,7 +3,6 @@
 A checkpoint is found by its stack's members, so other stacks would lose a stopped run's progress.
 """
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,6 +10,7 @@ import torch
 
 from cheap_ensemble.perceptron import Network
 from cheap_ensemble.plan import Member, Plan
+from cheap_ensemble.training.job import divide_into_stacks
 
 # On a CPU a stack pays while it stays in cache.
 _CPU_BYTES = 24 * 2**20
@@ -53,13 +53,7 @@ class PerceptronStacking:
     def stacks(
         self, plan: Plan, members: Sequence[Member], device: torch.device, workers: int
     ) -> list[list[Member]]:
-        """Members can share a stack when their batches have the same sizes."""
-        limit = min(self._most_members(device), -(-len(members) // workers))
-        n_rows = {group: len(plan.rows(group)) for group in {member.group for member in members}}
-        alike: dict[int, list[Member]] = defaultdict(list)
-        for member in members:
-            alike[n_rows[member.group]].append(member)
-        return [stack for group in alike.values() for stack in _interleave(group, limit, workers)]
+        return divide_into_stacks(plan, members, self._most_members(device), workers)
 
     def _most_members(self, device: torch.device) -> int:
         budget = _OTHER_DEVICE_BYTES
@@ -69,11 +63,3 @@ class PerceptronStacking:
             # Whole gigabytes, so that a rerun finds the stacks that it has checkpoints for.
             budget = max(1, torch.cuda.mem_get_info(device)[0] // 2**31) * 2**30
         return max(1, budget // self.state_bytes)
-
-
-def _interleave(members: list[Member], limit: int, workers: int) -> list[list[Member]]:
-    """Stacks of at most `limit`, each about the same work."""
-    count = -(-len(members) // limit)
-    if count > workers:
-        count = min(len(members), -(-count // workers) * workers)
-    return [members[first::count] for first in range(count)]
