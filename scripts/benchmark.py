@@ -12,6 +12,7 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from speed import contenders
+from speed.habits import habits
 from speed.measuring import interleaved, matrix_product_peak, peak_megabytes
 from speed.workloads import WORKLOADS, Workload
 
@@ -117,7 +118,7 @@ def workers(repeats: int) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     studies: dict[str, Callable[[int], None]] = {
-        f.__name__: f for f in (callback, scaling, workers)
+        f.__name__: f for f in (callback, habits, scaling, workers)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of: {', '.join([*WORKLOADS, *studies])}")
@@ -134,9 +135,9 @@ def main(arguments: list[str] | None = None) -> None:
     if options.repeats < 1 or options.networks < 2:
         parser.error("--repeats must be at least 1, and --networks at least 2")
     warnings.simplefilter("ignore")
-    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+    logging.disable(logging.INFO)
     print(f"torch {torch.__version__} on {torch.get_num_threads()} threads")
-    for name in options.names or [*WORKLOADS, "callback", "scaling"]:
+    for name in options.names or [*WORKLOADS, "callback", "habits", "scaling"]:
         print(f"\n{name}")
         if name in WORKLOADS:
             compare(WORKLOADS[name], options.repeats, options.networks)

@@ -323,6 +323,7 @@ STACKED = {
     "plateau": (with_optimizer(plateau), {}),
     "hook": (Clamping, {}),
     "callback": (Regressor, {"callbacks": [Shrinking()]}),
+    "datamodule hook": (Regressor, {"data": Scaling()}),
     "counter": (Stateful, {}),
     "kept outputs": (KeepsOutputs, {}),
     "rebound buffer": (RebindsBuffer, {}),

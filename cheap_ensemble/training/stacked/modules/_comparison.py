@@ -84,7 +84,7 @@ def _outcomes(
     ):
         copies = [tree_map(_copy_of_leaf, batch) for batch in batches]
         batch = copies[0] if len(members) == 1 else stack_batches(copies)
-        steps = Steps(members, "64-true", randomness="same")
+        steps = Steps(members, "64-true", randomness="same", is_reference=len(members) == 1)
         seed_globals(0)
         with ExactOperations():
             if progress.stage == "train":

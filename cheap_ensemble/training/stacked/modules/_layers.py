@@ -4,7 +4,8 @@ Each takes the number of members and then the function's own arguments. One that
 call to be made member by member.
 """
 
-from collections.abc import Callable, Sequence
+import inspect
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -12,13 +13,16 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
+from torch.overrides import TorchFunctionMode
 
 from cheap_ensemble.training.job import StackingError
 from cheap_ensemble.training.stacked.modules._values import batched, is_batched, stacked
 
-State = tuple[Tensor, ...]
-"""A recurrent cell's h, and c if it has one, each of shape (members, units, rows)."""
-Cell = Callable[[Tensor, State, Tensor, Tensor | None], State]
+_ATTENTION_SIGNATURE = inspect.signature(F.multi_head_attention_forward)
+_ATTENTION_EXTRAS = (
+    *("bias_k", "bias_v", "add_zero_attn", "key_padding_mask", "attn_mask", "is_causal"),
+    *("use_separate_proj_weight", "static_k", "static_v"),
+)
 
 
 def _embedding(
@@ -69,93 +73,98 @@ def _attention(
     return batched(output.unflatten(0, (size, n_rows)))
 
 
-def _lstm_cell(given: Tensor, state: State, weight: Tensor, bias: Tensor | None) -> State:
-    gates = torch.baddbmm(given if bias is None else given + bias, weight, state[0])
-    entry, keep, new, leave = gates.chunk(4, 1)
-    c = torch.addcmul(keep.sigmoid() * state[1], entry.sigmoid(), new.tanh())
-    return leave.sigmoid() * c.tanh(), c
+def plain_self_attention(size: int, *args: Any, **kwargs: Any) -> tuple[Tensor, None] | None:
+    """F.multi_head_attention_forward without its copies, or None for a call with more options."""
+    given = _ATTENTION_SIGNATURE.bind(*args, **kwargs).arguments
+    x, extras = given["query"], (given.get(name) for name in _ATTENTION_EXTRAS)
+    is_plain = (
+        x is given["key"] is given["value"] and x.ndim == 3 and not given.get("need_weights", True)
+    )
+    if not is_plain or any(extra is not None and extra is not False for extra in extras):
+        return None
+    x = _linear(size, x.transpose(0, 1), given["in_proj_weight"], given["in_proj_bias"])
+    parts = [part.transpose(1, 2) for part in x.unflatten(2, (3, given["num_heads"], -1)).unbind(2)]
+    dropout = given["dropout_p"] if given.get("training", True) else 0.0
+    mixed = _attention(size, *parts, dropout_p=dropout).transpose(1, 2).flatten(2)
+    return _linear(size, mixed, given["out_proj_weight"], given["out_proj_bias"]).transpose(
+        0, 1
+    ), None
 
 
-def _gru_cell(given: Tensor, state: State, weight: Tensor, bias: Tensor | None) -> State:
-    (h,) = state
-    held = torch.bmm(weight, h) if bias is None else torch.baddbmm(bias, weight, h)
-    sizes = [2 * h.shape[1], h.shape[1]]
-    (given_gates, given_new), (held_gates, held_new) = given.split(sizes, 1), held.split(sizes, 1)
-    reset, keep = (given_gates + held_gates).sigmoid().chunk(2, 1)
-    new = torch.addcmul(given_new, reset, held_new).tanh()
-    return (torch.addcmul(new, keep, h - new),)
+def _linear(size: int, input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    """One product with the bias in it, where vmap would make a second pass."""
+    if bias is None or weight.ndim != 2 or not (is_batched(input) and is_batched(weight)):
+        return F.linear(input, weight, bias)
+    x, matrices, biases = (stacked(tensor, size) for tensor in (input, weight, bias))
+    rows = x.reshape(size, -1, x.shape[-1])
+    return batched(torch.baddbmm(biases[:, None], rows, matrices.mT).view(*x.shape[:-1], -1))
 
 
-def _plain_cell(
-    activation: Any, given: Tensor, state: State, weight: Tensor, bias: Tensor | None
-) -> State:
-    return (activation(torch.baddbmm(given if bias is None else given + bias, weight, state[0])),)
-
-
-def _recurrent(
-    cell: Cell,
+def _convolution(
     size: int,
     input: Tensor,
-    hx: Tensor | Sequence[Tensor],
-    parameters: Sequence[Tensor],
-    has_biases: bool,
-    n_layers: int,
-    dropout: float,
-    training: bool,
-    bidirectional: bool,
-    batch_first: bool,
-) -> tuple[Tensor, ...]:
-    """Rows lie along the last axis, so that each gate is one block of memory."""
-    directions, count = 1 + bidirectional, 4 if has_biases else 2
-    if input.ndim != 3 or len(parameters) != count * directions * n_layers:
-        raise NotImplementedError("packed sequences and projections")
-    weights = [stacked(parameter, size) for parameter in parameters]
-    starts = [stacked(part, size) for part in ([hx] if isinstance(hx, Tensor) else hx)]
-    x = stacked(input, size)
-    ends: list[State] = []
-    with temporarily_clear_interpreter_stack():
-        x = x.permute(0, 3, 2, 1) if batch_first else x.permute(0, 3, 1, 2)
-        for layer in range(n_layers):
-            x = F.dropout(x, dropout, training and layer > 0)
-            outputs = []
-            for direction in range(directions):
-                place = layer * directions + direction
-                state = tuple(start[:, place].mT for start in starts)
-                own = weights[count * place : count * (place + 1)]
-                output, state = _sequence(cell, x, state, own, backwards=direction == 1)
-                outputs.append(output)
-                ends.append(state)
-            x = torch.cat(outputs, 1) if bidirectional else outputs[0]
-        x = (x.permute(0, 3, 2, 1) if batch_first else x.permute(0, 2, 3, 1)).contiguous()
-        last = [torch.stack([part.mT for part in parts], 1) for parts in zip(*ends, strict=True)]
-    return tuple(map(batched, (x, *last)))
+    weight: Tensor,
+    bias: Tensor | None = None,
+    stride: Any = 1,
+    padding: Any = 0,
+    dilation: Any = 1,
+    groups: int = 1,
+) -> Tensor:
+    if not (_are_cpu_images(input) and is_batched(weight)):
+        return F.conv2d(input, weight, bias, stride, padding, dilation, groups)
+    joined = [None if t is None else stacked(t, size).flatten(0, 1) for t in (weight, bias)]
+    output = F.conv2d(_as_channels(input, size), *joined, stride, padding, dilation, groups * size)
+    return _from_channels(output, size)
 
 
-def _sequence(
-    cell: Cell, x: Tensor, state: State, weights: Sequence[Tensor], backwards: bool
-) -> tuple[Tensor, State]:
-    """One layer in one direction, on x of shape (members, features, times, rows)."""
-    input_weight, weight, *biases = weights
-    flat, bias = x.flatten(2), None
-    if not biases:
-        given = torch.bmm(input_weight, flat)
-    elif cell is _gru_cell:  # its reset gate scales the second bias
-        given, bias = torch.baddbmm(biases[0][..., None], input_weight, flat), biases[1][..., None]
-    else:
-        given = torch.baddbmm((biases[0] + biases[1])[..., None], input_weight, flat)
-    order = slice(None, None, -1 if backwards else 1)
-    outputs = []
-    for now in given.unflatten(2, x.shape[2:]).unbind(2)[order]:
-        state = cell(now, state, weight, bias)
-        outputs.append(state[0])
-    return torch.stack(outputs[order], 2), state
+def _pooling(
+    pool: Callable[..., Tensor], size: int, input: Tensor, *args: Any, **kwargs: Any
+) -> Any:
+    if not _are_cpu_images(input):
+        return pool(input, *args, **kwargs)
+    return _from_channels(pool(_as_channels(input, size), *args, **kwargs), size)
+
+
+def _are_cpu_images(tensor: Tensor) -> bool:
+    return is_batched(tensor) and tensor.ndim == 4 and tensor.is_cpu
+
+
+def _as_channels(images: Tensor, size: int) -> Tensor:
+    """All members' channels side by side and last in memory, where a CPU's vectors run along."""
+    return stacked(images, size).permute(1, 3, 4, 0, 2).flatten(3).contiguous().permute(0, 3, 1, 2)
+
+
+def _from_channels(images: Tensor, size: int) -> Tensor:
+    return batched(images.unflatten(1, (size, -1)).transpose(0, 1))
+
+
+def _view(size: int, tensor: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+    """Code that was written for the usual layout in memory may ask for a view that needs a copy."""
+    try:
+        return tensor.view(*args, **kwargs)
+    except RuntimeError:
+        return tensor.contiguous().view(*args, **kwargs)
+
+
+class ChannelsLast(TorchFunctionMode):
+    """The same layout for a member that trains alone."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is F.conv2d and args and args[0].ndim == 4:
+            args = (args[0].contiguous(memory_format=torch.channels_last), *args[1:])
+        elif func is Tensor.view:
+            return _view(1, *args, **(kwargs or {}))
+        return func(*args, **(kwargs or {}))
 
 
 LAYER_RULES: dict[Any, Callable[..., Any]] = {
+    F.linear: _linear,
     F.embedding: _embedding,
     F.scaled_dot_product_attention: _attention,
-    torch.lstm: partial(_recurrent, _lstm_cell),
-    torch.gru: partial(_recurrent, _gru_cell),
-    torch.rnn_tanh: partial(_recurrent, partial(_plain_cell, torch.tanh)),
-    torch.rnn_relu: partial(_recurrent, partial(_plain_cell, torch.relu)),
+    F.conv2d: _convolution,
+    **{
+        pool: partial(_pooling, pool)
+        for pool in (F.max_pool2d, F.avg_pool2d, F.adaptive_avg_pool2d)
+    },
+    Tensor.view: _view,
 }

@@ -43,6 +43,7 @@ from cheap_ensemble.training.stacked.modules._trainer import MemberTrainer, Prog
 from cheap_ensemble.training.stacked.modules._validation import evaluating, run_validation
 
 _SECONDS_BETWEEN_LOGGER_SAVES = 10.0
+_REUSED_BYTES = 30 * 2**20
 
 
 def train_modules(
@@ -53,6 +54,9 @@ def train_modules(
     checkpoint: Checkpoint,
     tick: Tick,
 ) -> list[Trained]:
+    # Once glibc has freed a block this large, it stops returning each step's arrays to the system,
+    # where a third of a step can go to fetching them again. No page of this one is touched.
+    torch.empty(_REUSED_BYTES, dtype=torch.uint8, device="cpu")
     with failures_as_stacking_errors(), dataset_settings_restored(job.source.dataset):
         fit = StackFit(job, members, device, stacking.batches_validation)
         try:

@@ -17,7 +17,8 @@ from torch.overrides import TorchFunctionMode
 from cheap_ensemble._torch import is_out_of_memory
 from cheap_ensemble.training.job import is_users
 from cheap_ensemble.training.stacked.modules._errors import NotStackable
-from cheap_ensemble.training.stacked.modules._layers import LAYER_RULES
+from cheap_ensemble.training.stacked.modules._layers import LAYER_RULES, plain_self_attention
+from cheap_ensemble.training.stacked.modules._recurrent import RECURRENT_RULES
 from cheap_ensemble.training.stacked.modules._values import (
     PerMember,
     agreed,
@@ -49,6 +50,10 @@ class BatchedOperations(TorchFunctionMode):
         if not in_vmap_scope():
             return func(*args, **kwargs)
         self.trace.append(func)
+        if func is F.multi_head_attention_forward and (
+            found := plain_self_attention(self._size, *args, **kwargs)
+        ):
+            return found
         if func in _ENTERED:
             with self:
                 return _without_dispatch(func)(*args, **kwargs)
@@ -138,6 +143,7 @@ _CHANGE_A_PARAMETER = {
 }
 _RULES: dict[Any, Callable[..., Any]] = {
     **LAYER_RULES,
+    **RECURRENT_RULES,
     **{
         factory: partial(_own_copies, factory)  # type: ignore[arg-type]
         for factory in (torch.zeros, torch.ones, torch.empty, torch.full, torch.tensor)

@@ -1,14 +1,14 @@
 """The training and validation steps of some members, in the order of Lightning's own loop."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
 from lightning.fabric.utilities import move_data_to_device
 from lightning.pytorch.plugins.precision import DoublePrecision
 from lightning.pytorch.utilities.data import extract_batch_size
-from torch import Tensor
+from torch import Tensor, nn
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.utils._pytree import tree_map, tree_map_only
 from torchmetrics import Metric
@@ -16,6 +16,7 @@ from torchmetrics import Metric
 from cheap_ensemble._torch import all_finite
 from cheap_ensemble.training.job import python_random_state
 from cheap_ensemble.training.stacked.modules._errors import NotStackable, place_of
+from cheap_ensemble.training.stacked.modules._layers import ChannelsLast
 from cheap_ensemble.training.stacked.modules._logs import EpochLog, LogCall
 from cheap_ensemble.training.stacked.modules._member import BATCH_HOOKS, StackMember
 from cheap_ensemble.training.stacked.modules._metrics import MetricQueue
@@ -42,8 +43,13 @@ class Steps:
     """Several members take a step together, under vmap. One alone takes it as it is written."""
 
     def __init__(
-        self, members: Sequence[StackMember], precision: str, randomness: str = "different"
+        self,
+        members: Sequence[StackMember],
+        precision: str,
+        randomness: str = "different",
+        is_reference: bool = False,
     ) -> None:
+        """A reference runs with nothing made faster."""
         self.members, self.first, self.size = members, members[0], len(members)
         self._precision, self._randomness = precision, randomness
         self._progress, self._device = self.first.progress, self.first.device
@@ -56,6 +62,11 @@ class Steps:
         self._batch_hooks = [self.first.batch_hook(hook) for hook in BATCH_HOOKS]
         self._optimizer: JointOptimizer | None = None
         self._optimizer_signature: list[Any] | None = None
+        self._has_cpu_convolutions = (
+            not is_reference
+            and self._device.type == "cpu"
+            and any(isinstance(layer, nn.Conv2d) for layer in self.first.module.modules())
+        )
         self._is_ready = False
         self.log = EpochLog(self.size, self._device)
         self.batch_size: Any = None
@@ -156,7 +167,8 @@ class Steps:
         self.first.log_in_step, self.batch_size = self._add_to_log, None
         try:
             if self._state is None:
-                yield
+                with ChannelsLast() if self._has_cpu_convolutions else nullcontext():
+                    yield
                 return
             self._operations.trace.clear()
             before = python_random_state()
