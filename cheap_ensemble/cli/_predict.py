@@ -2,9 +2,10 @@
 
 import sys
 import warnings
-from collections import Counter
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections import Counter, deque
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from cheap_ensemble.cli._console import faults_of, note
 from cheap_ensemble.cli._files import check_output, result_writer, stated_format
 from cheap_ensemble.cli._model_folder import load_estimator, load_schema, model_files
 from cheap_ensemble.cli._plot import Plot, check_plot_file
-from cheap_ensemble.cli._table.applying import NewRows, open_new_rows
+from cheap_ensemble.cli._table.applying import NewChunk, NewRows, open_new_rows
 from cheap_ensemble.cli._table.names import quote
 from cheap_ensemble.cli._table.schema import Schema
 from cheap_ensemble.cli._table.writing import csv_lines, number_cells, text_cells
@@ -28,6 +29,7 @@ _BOUNDS = ["i_o_low", "i_o_high", "i_m_low", "i_m_high"]
 _RANGE = ["observation_low", "observation_high"]
 _OTHER_FORMATS = {".xlsx", ".xls", ".parquet", ".tsv", ".json", ".gz", ".zip"}
 _OUTPUTS_AT_ONCE = 4_000_000
+_CHUNKS_AHEAD = 2
 
 
 def predict(options: Any) -> None:
@@ -65,8 +67,6 @@ def _stream(
     picture: Plot | None,
     quiet: bool,
 ) -> None:
-    from cheap_ensemble.head import IntervalWarning
-
     # `main` restores the filters. The reader reports these once for the whole file, but for the
     # weekdays, which only the estimator derives.
     warnings.simplefilter("ignore", ExtrapolationWarning)
@@ -77,12 +77,14 @@ def _stream(
     # The header waits for the first rows, so that an early fault leaves no output at all.
     header = csv_lines([text_cells([name]) for name in names])
     hidden = quiet or not sys.stderr.isatty()
-    with tqdm(desc="Predicting", unit=" rows", unit_scale=True, delay=2, disable=hidden) as bar:
-        for chunk in rows.chunks(results.rows_at_once):
-            columns = [*map(text_cells, chunk.kept), *results.cells(chunk.features)]
-            # The first rows have spoken for the model.
-            warnings.simplefilter("ignore", IntervalWarning)
-            is_read = write(header + csv_lines(columns))
+    with (
+        tqdm(desc="Predicting", unit=" rows", unit_scale=True, delay=2, disable=hidden) as bar,
+        closing(_predicted(rows.chunks(results.rows_at_once), results)) as predicted,
+    ):
+        for chunk, tables in predicted:
+            is_read = write(
+                header + csv_lines([*map(text_cells, chunk.kept), *results.cells(tables)])
+            )
             header = b""
             if picture:
                 picture.add(chunk.features)
@@ -92,6 +94,27 @@ def _stream(
     if header:
         note("the table has a header and no rows")
         write(header)
+
+
+def _predicted(
+    chunks: Iterator[NewChunk], results: "_Results"
+) -> Generator[tuple[NewChunk, list[NDArray]], None, None]:
+    """Each chunk with its results. The networks run while its neighbours are read and written."""
+    from cheap_ensemble.head import IntervalWarning
+
+    if (first := next(chunks, None)) is None:
+        return
+    yield first, results.tables(first.features)
+    warnings.simplefilter("ignore", IntervalWarning)  # the first rows have spoken for the model
+    running: deque[tuple[NewChunk, Future]] = deque()
+    with ThreadPoolExecutor(1) as worker:
+        for chunk in chunks:
+            running.append((chunk, worker.submit(results.tables, chunk.features)))
+            if len(running) > _CHUNKS_AHEAD:
+                done, future = running.popleft()
+                yield done, future.result()
+        for done, future in running:
+            yield done, future.result()
 
 
 def _check_range(calibration: Any, coverage: float) -> None:
@@ -136,7 +159,8 @@ class _Results:
         outputs = len(self._classes or schema.targets)
         self.rows_at_once = max(_OUTPUTS_AT_ONCE // ((networks + 100) * outputs), 1)
 
-    def cells(self, features: pd.DataFrame) -> list[pa.Array]:
+    def tables(self, features: pd.DataFrame) -> list[NDArray]:
+        """The predictions and each bound, in shape (rows, outputs)."""
         options = self._options
         prediction = self._estimator.predict_ensemble(features)
         level = options.confidence_level, options.alternative
@@ -147,9 +171,9 @@ class _Results:
             parts += [prediction.point * np.nan] * 2
         if options.observation_range:
             parts += prediction.observation_range(self._calibration, options.observation_range)
-        tables: list[NDArray] = [
-            part.numpy(force=True).reshape(len(features), -1) for part in parts
-        ]
+        return [part.numpy(force=True).reshape(len(features), -1) for part in parts]
+
+    def cells(self, tables: list[NDArray]) -> list[pa.Array]:
         columns = [number_cells(t[:, place]) for place in range(tables[0].shape[1]) for t in tables]
         if self._classes:
             columns.insert(0, text_cells(self._classes).take(tables[0].argmax(axis=1)))

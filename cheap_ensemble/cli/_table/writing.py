@@ -13,7 +13,10 @@ _SIGNED_NUMBER = r"^[+-]([0-9][0-9.,]*|[.,][0-9]+)([eE][+-]?[0-9]+)?$"
 
 def text_cells(texts: pa.Array | Sequence[str]) -> pa.Array:
     """The texts as CSV, with an apostrophe before each that a spreadsheet would run."""
-    texts = pc.replace_substring_regex(pa.array(texts, pa.string()), r"\r\n?", "\n")
+    texts = texts if isinstance(texts, pa.Array) else pa.array(texts, pa.string())
+    if not pc.any(pc.match_substring_regex(texts, rf'{_FORMULA}|[,"\r\n]')).as_py():
+        return texts
+    texts = pc.replace_substring_regex(texts, r"\r\n?", "\n")
     runs = pc.and_not(
         pc.match_substring_regex(texts, _FORMULA), pc.match_substring_regex(texts, _SIGNED_NUMBER)
     )
