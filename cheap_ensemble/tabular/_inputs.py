@@ -39,6 +39,8 @@ def _content(column: pd.Series) -> str:
 
 def numbers_in(column: pd.Series, times: bool) -> Floats:
     """NaN where a value is missing. Dates and durations become seconds."""
+    if not times and isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+        return _finite(column.name, column.to_numpy(dtype=np.float64))
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
     if holds_times(column) != times and column.notna().any():
@@ -56,10 +58,13 @@ def numbers_in(column: pd.Series, times: bool) -> Floats:
                 raise ValueError(
                     f"column {column.name!r} must hold numbers, got {value!r} in row {row}"
                 )
-    values = column.to_numpy(dtype=np.float64, na_value=np.nan)
+    return _finite(column.name, column.to_numpy(dtype=np.float64, na_value=np.nan))
+
+
+def _finite(name: object, values: Floats) -> Floats:
     if np.isinf(values).any():
         raise ValueError(
-            f"column {column.name!r} holds infinity in row {np.argmax(np.isinf(values))}: "
+            f"column {name!r} holds infinity in row {np.argmax(np.isinf(values))}: "
             "use NaN for a missing value"
         )
     return values

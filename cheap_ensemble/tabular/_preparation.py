@@ -3,7 +3,7 @@
 Where the command line stops at a cell, the estimators take it as missing and warn.
 """
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
@@ -25,6 +25,8 @@ from cheap_ensemble.tabular._warnings import ColumnWarning, ExtrapolationWarning
 
 _MANY_NUMBERS = 20
 _TO_DATETIME = "convert it with pandas.to_datetime and a format"
+
+_Named = tuple[Hashable, Any]
 
 
 @dataclass(frozen=True)
@@ -81,10 +83,9 @@ class PreparedColumn:
                 ExtrapolationWarning,
             )
 
-    def plain(self, name: Hashable, values: Floats) -> Iterator[pd.Series]:
-        yield pd.Series(values, name=name, copy=False)
-        for part, derived in reading.calendar_columns(values, self.cycles).items():
-            yield pd.Series(derived, name=f"{name} ({part})")
+    def plain(self, name: Hashable, values: Floats) -> list[_Named]:
+        derived = reading.calendar_columns(values, self.cycles)
+        return [(name, values), *((f"{name} ({part})", each) for part, each in derived.items())]
 
 
 @dataclass(frozen=True)
@@ -96,12 +97,13 @@ class Preparation:
     @classmethod
     def learn(cls, frame: pd.DataFrame) -> tuple["Preparation", pd.DataFrame]:
         """How to read the frame's columns, and the plain frame that they make."""
-        preparation, plain, numbers = cls([]), [], {}
+        preparation, numbers = cls([]), {}
+        plain: list[_Named] = []
         for position, (name, column) in enumerate(frame.items()):
             if (prepared := _learn_column(position, column)) is None:
                 continue
             if prepared.kind == "categories":
-                plain.append(column.reset_index(drop=True))
+                plain.append((column.name, column.reset_index(drop=True)))
             else:
                 values = prepared.values(column)
                 prepared = _with_range(prepared, values)
@@ -124,11 +126,11 @@ class Preparation:
         return cls([PreparedColumn(**column) for column in styled])
 
     def apply(self, frame: pd.DataFrame) -> pd.DataFrame:
-        plain = []
+        plain: list[_Named] = []
         for prepared in self.columns:
             column = frame.iloc[:, prepared.position]
             if prepared.kind == "categories":
-                plain.append(column.reset_index(drop=True))
+                plain.append((column.name, column.reset_index(drop=True)))
             else:
                 values = prepared.values(column)
                 prepared.warn_if_far(column.name, values)
@@ -136,9 +138,12 @@ class Preparation:
         return _joined(plain, len(frame))
 
 
-def _joined(columns: list[pd.Series], n_rows: int) -> pd.DataFrame:
+def _joined(columns: list[_Named], n_rows: int) -> pd.DataFrame:
     """A network needs an input. From a constant it learns the target's mean."""
-    return pd.concat(columns or [pd.Series(np.zeros(n_rows))], axis=1)
+    names, values = zip(*columns or [(0, np.zeros(n_rows))], strict=True)
+    frame = pd.DataFrame(dict(enumerate(values)))
+    frame.columns = pd.Index(names, dtype=object, tupleize_cols=False)
+    return frame
 
 
 def _with_range(prepared: PreparedColumn, values: Floats) -> PreparedColumn:
@@ -162,7 +167,8 @@ def _learn_column(position: int, column: pd.Series) -> PreparedColumn | None:
         return _learn_text(position, column)
     if column.dtype.kind in "iu" and len(seen := column.dropna().to_numpy(np.float64)):
         if _is_identifier(column.name, seen):
-            return _leave_out_identifier(column.name, len(seen), "astype(float)")
+            _warn_of_identifier(column.name, len(seen), "astype(float)")
+            return None
         if reading.may_be_compact_dates(seen):
             cells = cells_in(column)
             if reading.kind_of(cells, *reading.read_cells(cells, ())) == "dates":
@@ -180,7 +186,8 @@ def _learn_text(position: int, column: pd.Series) -> PreparedColumn | None:
     hardly_repeats = reading.looks_like_names(n_distinct, int(present.sum()), len(cells))
     if kind != "numbers":
         if hardly_repeats:
-            return _leave_out_identifier(name, n_distinct, 'astype("category")')
+            _warn_of_identifier(name, n_distinct, 'astype("category")')
+            return None
         return PreparedColumn(position, "categories")
 
     # pandas would have read plain digits as numbers, so someone has made them text on purpose.
@@ -206,7 +213,8 @@ def _learn_text(position: int, column: pd.Series) -> PreparedColumn | None:
             ColumnWarning,
         )
     if _is_identifier(name, seen := readings.values[mark][present]):
-        return _leave_out_identifier(name, len(seen), "astype(float)")
+        _warn_of_identifier(name, len(seen), "astype(float)")
+        return None
     return PreparedColumn(
         position, "numbers", True, decimal=mark, unit=reading.common_unit(readings)
     )
@@ -238,7 +246,7 @@ def _is_identifier(name: Hashable, seen: Floats) -> bool:
     return isinstance(name, str) and reading.is_identifier(name, seen)
 
 
-def _leave_out_identifier(name: Hashable, count: int, conversion: str) -> None:
+def _warn_of_identifier(name: Hashable, count: int, conversion: str) -> None:
     warn(
         f"column {name!r} is left out, since its {count:,} different values look like identifiers, "
         f"which a network would memorise: to use it, pass it with {conversion}",
