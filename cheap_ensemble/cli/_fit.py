@@ -24,7 +24,7 @@ from cheap_ensemble.tabular import ColumnWarning, check_table_size, reading
 _ESTIMATOR_OPTIONS = [
     *("n_members", "n_resamples", "members_per_resample", "calibration_fraction", "max_epochs"),
     *("hidden_layer_sizes", "learning_rate", "weight_decay", "batch_size", "early_stopping"),
-    *("budget", "target_transform"),
+    *("budget", "target_transform", "network"),
 ]
 
 
@@ -94,6 +94,8 @@ def fit(options: Any) -> None:
         )
     show(f"Saved {options.out}, trained on {rows} for {counted(estimator.n_epochs_, 'epoch')}:")
     show(f"  {networks}")
+    if estimator.network_ == "curves":
+        show("  Each network learns a curve and a gate for every input.")
     if options.target_transform:
         show("  It predicts the geometric mean, which is near the median and below the mean.")
 

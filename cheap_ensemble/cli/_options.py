@@ -177,6 +177,11 @@ def _fit_parser() -> ArgumentParser:
     )
 
     network = parser.add_argument_group("network (the defaults need no tuning)")
+    network.add_argument(
+        "--network",
+        choices=["auto", "plain", "curves"],
+        help="curves suits steps, waves and irrelevant columns; by default held-out rows choose",
+    )
     network.add_argument("--hidden-layer-sizes", nargs="+", metavar="N", help="by default 64 64")
     network.add_argument("--learning-rate", type=float, metavar="RATE", help="AdamW's first rate")
     network.add_argument("--weight-decay", type=float, metavar="RATE", help="AdamW's decay")

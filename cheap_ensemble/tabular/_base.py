@@ -66,6 +66,7 @@ class TabularEnsemble(BaseEstimator):
         members_per_resample: int | None = None,
         budget: float | None = None,
         resampling: Resampling | None = None,
+        network: str = "auto",
         hidden_layer_sizes: Sequence[int] = (64, 64),
         learning_rate: float = 0.015,
         weight_decay: float | None = None,
@@ -82,6 +83,7 @@ class TabularEnsemble(BaseEstimator):
         self.members_per_resample = members_per_resample
         self.budget = budget
         self.resampling = resampling
+        self.network = network
         self.hidden_layer_sizes = hidden_layer_sizes
         self.learning_rate = learning_rate
         self.weight_decay = weight_decay
@@ -92,6 +94,11 @@ class TabularEnsemble(BaseEstimator):
         self.random_state = random_state
         self.progress = progress
         self.accelerator = accelerator
+
+    @property
+    def network_(self) -> str:
+        check_is_fitted(self)
+        return "curves" if getattr(self._architecture, "n_ramps", 0) else "plain"
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Save the fitted model.

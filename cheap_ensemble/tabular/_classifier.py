@@ -39,6 +39,7 @@ class CheapEnsembleClassifier(ClassifierMixin, TabularEnsemble):
     Attributes:
         classes_: The sorted labels, in the order of the probabilities' columns.
         n_epochs_: The epochs for which every member trained.
+        network_: The kind of network that was trained, "plain" or "curves".
         budget_choice_: A sentence that says what `budget` chose, or None without one.
         n_features_in_, feature_names_in_: As in scikit-learn.
     """
@@ -53,6 +54,7 @@ class CheapEnsembleClassifier(ClassifierMixin, TabularEnsemble):
         members_per_resample: int | None = None,
         budget: float | None = None,
         resampling: Resampling | None = None,
+        network: str = "auto",
         hidden_layer_sizes: Sequence[int] = (64, 64),
         learning_rate: float = 0.015,
         weight_decay: float | None = None,
@@ -71,6 +73,7 @@ class CheapEnsembleClassifier(ClassifierMixin, TabularEnsemble):
             members_per_resample=members_per_resample,
             budget=budget,
             resampling=resampling,
+            network=network,
             hidden_layer_sizes=hidden_layer_sizes,
             learning_rate=learning_rate,
             weight_decay=weight_decay,

@@ -38,6 +38,10 @@ class CheapEnsembleRegressor(RegressorMixin, TabularEnsemble):
             the three counts above, which must stay at their defaults, and trains on subsamples.
         resampling: A scheme from `cheap_ensemble.stats`. None means the ordinary bootstrap, or
             whole groups if `fit` is given `groups`.
+        network: "plain" is a perceptron. "curves" first passes each input through a learned curve
+            and a learned gate, which suits steps, fast waves and many irrelevant columns. "auto"
+            lets the pilot networks choose on held-out rows, and means "plain" without
+            `early_stopping`.
         hidden_layer_sizes: The units in each hidden layer.
         learning_rate: AdamW's rate at the start. It falls to zero along a cosine.
         weight_decay: AdamW's. None means 12 / n, or 160 / n for classes, and at most 1.
@@ -57,6 +61,7 @@ class CheapEnsembleRegressor(RegressorMixin, TabularEnsemble):
 
     Attributes:
         n_epochs_: The epochs for which every member trained.
+        network_: The kind of network that was trained, "plain" or "curves".
         budget_choice_: A sentence that says what `budget` chose, or None without one.
         n_features_in_, feature_names_in_: As in scikit-learn.
     """
@@ -71,6 +76,7 @@ class CheapEnsembleRegressor(RegressorMixin, TabularEnsemble):
         members_per_resample: int | None = None,
         budget: float | None = None,
         resampling: Resampling | None = None,
+        network: str = "auto",
         hidden_layer_sizes: Sequence[int] = (64, 64),
         learning_rate: float = 0.015,
         weight_decay: float | None = None,
@@ -90,6 +96,7 @@ class CheapEnsembleRegressor(RegressorMixin, TabularEnsemble):
             members_per_resample=members_per_resample,
             budget=budget,
             resampling=resampling,
+            network=network,
             hidden_layer_sizes=hidden_layer_sizes,
             learning_rate=learning_rate,
             weight_decay=weight_decay,
