@@ -59,9 +59,11 @@ class PreparedColumn:
 
     def _seconds(self, column: pd.Series) -> Floats:
         if column.dtype.kind == "M":
-            zone = self.dates.zone if column.dt.tz else None
-            seconds = numbers_in(column if zone else column.dt.tz_localize(None), times=True)
-            return reading.on_clock_of(zone, seconds) if zone else seconds
+            if _time_zone(column) is None:
+                return numbers_in(column, times=True)
+            if self.dates.zone:
+                return reading.on_clock_of(self.dates.zone, numbers_in(column, times=True))
+            return numbers_in(column.dt.tz_localize(None), times=True)
         cells = cells_in(column)
         dates = reading.read_dates(cells, self.dates)
         unread = np.isnan(dates.seconds) & ~reading.missing_cells(cells, ())
@@ -232,9 +234,13 @@ def _learn_dates(position: int, name: Hashable, cells: pa.Array) -> PreparedColu
     return None
 
 
+def _time_zone(column: pd.Series) -> object:
+    return getattr(getattr(column.dtype, "pyarrow_dtype", column.dtype), "tz", None)
+
+
 def _zone_of(column: pd.Series) -> str:
     """The zone's name, or where pandas does not know it by that, its offset."""
-    if column.dt.tz is None or column.isna().all():
+    if _time_zone(column) is None or column.isna().all():
         return ""
     with suppress(KeyError, ValueError):
         reading.DateStyle(zone=str(column.dt.tz))

@@ -54,6 +54,9 @@ def test_numbers_come_first_then_marks_of_gaps_then_categories(X):
         column(pd.to_datetime(["2030-01-01 00:00:00", None, "2030-01-01 00:00:02"])),
         column(pd.to_datetime(["2030-01-01", None, "2031-01-01"]).tz_localize("Asia/Tokyo")),
         column([datetime.date(2030, 1, 1), None, datetime.date(2030, 1, 3)]),
+        pa.table({"c": [datetime.date(2030, 1, 1), None, datetime.date(2030, 1, 3)]}).to_pandas(
+            types_mapper=pd.ArrowDtype
+        ),
         column(pd.to_timedelta([1, None, 3], unit="D")),
         np.ma.array([[1], [99], [3]], mask=[[0], [1], [0]]),
         sparse.csr_array([[0], [NAN], [2]]),

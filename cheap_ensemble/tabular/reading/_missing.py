@@ -77,6 +77,7 @@ def missing_codes(columns: Mapping[Name, Values]) -> dict[float, list[Name]]:
     return {code: ends[code] for code in codes}
 
 
+@np.errstate(over="ignore")
 def _stands_apart(end: float, others: Values) -> bool:
     if len(others) < _FEWEST_OTHERS or others.min() == others.max():
         return False
