@@ -18,6 +18,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 from torch import nn
 
+from cheap_ensemble._torch import global_state_restored, seed_globals
 from tests.training.models import LazyRows, Regressor, members, mlp, table, trainer
 
 
@@ -54,6 +55,36 @@ def test_one_bar_for_the_whole_job(engine, capsys):
     output = capsys.readouterr()
     assert output.out == "" and output.err.count("\n") == 1
     assert "Training 6 networks: 100%" in output.err and "18/18" in output.err
+
+
+@pytest.mark.parametrize("started_before", [False, True])
+def test_cudas_generators_are_restored_even_if_the_fit_starts_cuda(started_before, monkeypatch):
+    """CPU generators stand in for those of two GPUs."""
+    generators = [torch.Generator().manual_seed(seed) for seed in (7, 8)]
+    started = [started_before]
+    if started_before:
+        torch.rand(3, generator=generators[0])
+    before = [generator.get_state() for generator in generators]
+    fakes = {
+        "default_generators": generators,
+        "is_initialized": lambda: started[-1],
+        "manual_seed_all": lambda seed: [g.manual_seed(seed) for g in generators],
+        "get_rng_state_all": lambda: [g.get_state() for g in generators],
+        "set_rng_state_all": lambda states: list(
+            map(torch.Generator.set_state, generators, states)
+        ),
+    }
+    for name, fake in fakes.items():
+        monkeypatch.setattr(torch.cuda, name, fake)
+    with global_state_restored():
+        seed_globals(1)
+        started.append(True)
+        with global_state_restored():
+            torch.rand(3, generator=generators[0])
+            seed_globals(2)
+        seed_globals(3)
+        assert generators[1].initial_seed() == 3
+    torch.testing.assert_close([generator.get_state() for generator in generators], before)
 
 
 @pytest.mark.parametrize("engine", ["stacked", "sequential"])

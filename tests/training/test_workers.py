@@ -5,15 +5,20 @@ import signal
 import subprocess
 import sys
 import threading
+from contextlib import nullcontext
+from unittest.mock import patch
 
 import lightning as L
 import pytest
 import ray
 import torch
 import torch.nn.functional as F
+from lightning.pytorch.trainer.connectors import accelerator_connector
 from torch import nn
 
 import cheap_ensemble as ce
+from cheap_ensemble.training.workers import LocalWorkers, _ray
+from cheap_ensemble.training.workers._processes import ProcessWorkers, _exit_with
 from cheap_ensemble.training.workers._ray import start_local_instance
 from tests.training.models import assert_same_members, table, trainer
 
@@ -54,6 +59,77 @@ def test_two_processes_share_the_members(engine, tmp_path):
     assert_same_members(ensemble, trainer().fit(model, (X, y)))
     assert len(processes_of(ensemble) - {os.getpid()}) == 2
     assert type(ensemble.original[0]) is model
+
+
+def test_a_worker_that_loky_replaces_gets_the_job_again():
+    def outgrow_the_limit(self):
+        from loky import process_executor
+
+        if self.trainer.default_root_dir.endswith("resample-0-member-0"):
+            process_executor._MAX_MEMORY_LEAK_SIZE = -float("inf")
+            process_executor._MEMORY_LEAK_CHECK_DELAY = 0
+
+    def train(job, tasks, tick):
+        return ProcessWorkers([torch.device("cpu")]).run(job, tasks, tick)
+
+    with patch.object(LocalWorkers, "run", staticmethod(train)):
+        ensemble = trainer(1, 2, engine="sequential").fit(notebook_class(outgrow_the_limit), (X, y))
+    assert len(processes_of(ensemble) - {os.getpid()}) == 2
+    assert_same_members(ensemble, trainer(1, 2).fit(notebook_class(), (X, y)))
+
+
+@pytest.mark.parametrize("reaped", [True, False])
+def test_a_worker_ends_with_its_parent_though_getppid_does_not_change(reaped, monkeypatch):
+    parent = subprocess.Popen([sys.executable, "-c", "input()"], stdin=subprocess.PIPE)
+    exits = []
+    monkeypatch.setattr(os, "getppid", lambda: parent.pid)  # as on Windows
+    monkeypatch.setattr(os, "_exit", exits.append)
+    watcher = threading.Thread(target=_exit_with, args=(parent.pid,))
+    watcher.start()
+    watcher.join(0.3)
+    while_alive = list(exits)
+    parent.kill()
+    if reaped:
+        parent.wait()
+    watcher.join()
+    parent.communicate()
+    assert (while_alive, exits) == ([], [1])
+
+
+def test_several_devices_need_no_fork_in_a_notebook(monkeypatch):
+    monkeypatch.setattr(accelerator_connector, "_IS_INTERACTIVE", True)
+    monkeypatch.setattr(torch.multiprocessing, "get_all_start_methods", lambda: ["spawn"])
+    monkeypatch.setattr(ProcessWorkers, "run", report_the_job)
+    with pytest.raises(Sent) as sent:
+        trainer(accelerator="cpu", devices=2).fit(notebook_class(), (X, y))
+    assert sent.value.args[0].devices == [torch.device("cpu")] * 2
+
+
+class Sent(Exception):
+    pass
+
+
+def report_the_job(workers, job, tasks, tick):
+    raise Sent(workers, job)
+
+
+@pytest.mark.filterwarnings("ignore:.*AMP with fp16 is not supported on CPU")
+@pytest.mark.parametrize(
+    ("accelerator", "has_gpus", "asked", "sent_as"),
+    [
+        ("gpu", True, "16-mixed", "16-mixed"),
+        ("auto", True, 16, "16-mixed"),
+        ("auto", False, "16-mixed", "bf16-mixed"),
+        ("cpu", False, "16-mixed", "bf16-mixed"),
+        ("gpu", True, None, "32-true"),
+    ],
+)
+def test_ray_gets_the_precision_for_its_devices(accelerator, has_gpus, asked, sent_as, monkeypatch):
+    monkeypatch.setattr(_ray, "ray_workers", lambda *_: nullcontext(_ray.RayWorkers(has_gpus, 1)))
+    monkeypatch.setattr(_ray.RayWorkers, "run", report_the_job)
+    with pytest.raises(Sent) as sent:
+        trainer(ray=True, accelerator=accelerator, precision=asked).fit(notebook_class(), (X, y))
+    assert sent.value.args[1].recipe.precision == sent_as
 
 
 @pytest.fixture(scope="module")

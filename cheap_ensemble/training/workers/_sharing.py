@@ -17,9 +17,8 @@ from time import monotonic
 
 import psutil
 import torch
-from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
-from lightning.pytorch.loggers.logger import DummyLogger
 
+from cheap_ensemble._torch import is_lightning
 from cheap_ensemble.training.data import Schedule
 from cheap_ensemble.training.job import Job, Tick, Trained
 from cheap_ensemble.training.workers._processes import WorkerProcess
@@ -74,8 +73,8 @@ def _reason_to_stay(job: Job) -> str | None:
         return "the program is frozen into an executable"
     if any(getattr(module.__spec__, "_initializing", False) for module in user_modules()):
         return "the fit runs inside an import, which a helper would repeat"
-    own_folders = CSVLogger | TensorBoardLogger | DummyLogger
-    if not all(isinstance(logger, own_folders) for logger in job.recipe.loggers):
+    own_folders = ("loggers.CSVLogger", "loggers.TensorBoardLogger", "loggers.logger.DummyLogger")
+    if not all(is_lightning(logger, *own_folders) for logger in job.recipe.loggers):
         return "all members write to one logger"
     return None
 
