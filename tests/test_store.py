@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+from collections import deque
 from pathlib import Path
 
 import pytest
@@ -68,6 +69,43 @@ def test_a_model_in_format_1_still_opens():
     expected = json.loads((FIXTURES / "ensemble-v1-expected.json").read_text())
     loaded = CheapEnsemble.load(FIXTURES / "ensemble-v1", FixtureMember)
     frame = loaded.predict(expected.pop("X")).to_frame()
+    for column, values in expected.items():
+        assert frame[column].tolist() == pytest.approx(values, abs=1e-4)
+
+
+class SecondFixtureMember(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.body, self.head = nn.Linear(2, 3), nn.Linear(3, 4)
+        self.shifts, self.prior = {(0, 1): deque([torch.randn(3)])}, None
+
+    def forward(self, x):
+        logits = self.head(self.body(x) + self.shifts[0, 1][0]) + self.prior.mean
+        return {"features": x, "scores": logits.reshape(-1, 2, 2)}
+
+
+def test_a_model_in_format_2_still_opens():
+    expected = json.loads((FIXTURES / "ensemble-v2-expected.json").read_text())
+    loaded = CheapEnsemble.load(FIXTURES / "ensemble-v2", SecondFixtureMember)
+    frame = loaded.predict(expected.pop("X")).to_frame()
+    for column, values in expected.items():
+        assert frame[column].tolist() == pytest.approx(values, abs=1e-4)
+    assert loaded.original[0].body.weight is loaded.resamples[1][0].body.weight
+
+
+class CompiledFixtureMember(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.net, self.hidden = nn.Sequential(nn.Linear(2, 2), nn.BatchNorm1d(2)), [nn.Linear(2, 2)]
+
+    def forward(self, x):
+        return self.hidden[0](self.net(x))
+
+
+def test_a_classifier_in_format_1_with_a_compiled_part_gives_its_intervals_on_the_logit_scale():
+    expected = json.loads((FIXTURES / "classifier-v1-expected.json").read_text())
+    loaded = CheapEnsemble.load(FIXTURES / "classifier-v1", CompiledFixtureMember)
+    frame = loaded.predict(expected.pop("X"), probability_scale="logit").to_frame()
     for column, values in expected.items():
         assert frame[column].tolist() == pytest.approx(values, abs=1e-4)
 
