@@ -25,12 +25,13 @@ class Calling(NamedTuple):
     """What decides how members are called.
 
     Attributes:
-        from_loader: the batches are the user's own. They may hold targets, and an output's rows
-            need not be those of the first input.
+        from_loader: the batches are a loader's, so they may hold targets and need the batch hooks.
         method: "forward", which falls back on `predict_step`; "only_forward"; "predict_step"; or
             "as_trainer", which is `predict_step` on the batch exactly as it is.
         output_is_binding: `options.output` was chosen for this very call. Otherwise it may be
             meant for the other method, and a lone tensor needs no choice.
+        uncut: the batch is the user's own, as a loader's are. So an output's rows need not be
+            those of the first input.
     """
 
     options: OutputOptions = OutputOptions()
@@ -39,6 +40,7 @@ class Calling(NamedTuple):
     output_is_binding: bool = False
     training_inputs: TrainingInputs | None = None
     datamodule: Any = None
+    uncut: bool = False
 
 
 class Place(NamedTuple):
@@ -92,9 +94,8 @@ class Call(NamedTuple):
         value, variance = self.pick(returned)
         inputs = self.arguments(batch)
         is_one_tensor = isinstance(inputs[0][0], Tensor) if len(inputs[0]) == 1 else False
-        is_free = self.calling.from_loader and (
-            self.is_step or bool(inputs[1]) or not is_one_tensor
-        )
+        is_uncut = self.calling.from_loader or self.calling.uncut
+        is_free = is_uncut and (self.is_step or bool(inputs[1]) or not is_one_tensor)
         rows = count_rows(inputs)
         return Picked(
             _with_rows(value, rows, is_free),

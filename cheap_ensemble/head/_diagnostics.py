@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from scipy import special
 from torch import Tensor
 
+from cheap_ensemble.head._exact_fit import EXACT_FIT_WARNING
 from cheap_ensemble.stats import critical_value
 
 _OFFSET_TEST_LEVEL = 0.01
@@ -105,12 +106,14 @@ def split_variance(spread: Spread, scale: float) -> VarianceSplit:
     return VarianceSplit(scale**2 * data, spread.member_variance() / spread.n_members)
 
 
-def summarize(spread: Spread, n_improving: int, scale: float) -> Summary:
+def summarize(spread: Spread, scale: float, n_improving: int, fit_every_row: bool) -> Summary:
     """`spread` holds arrays of shape (groups or members, rows, outputs)."""
     n_resamples = len(spread.between)
     rho = (spread.n_members / spread.members_per_resample) ** 0.5
     messages, notes = [], []
-    if n_improving:
+    if fit_every_row:
+        messages.append(EXACT_FIT_WARNING)
+    elif n_improving:
         messages.append(
             f"{n_improving} members were still improving at the last epoch. Underfitted networks "
             "can all miss the truth alike, which no interval shows: train for longer, or pass "

@@ -25,6 +25,7 @@ from cheap_ensemble._torch import (
 from cheap_ensemble.head._batches import Batches, as_tensors, batches_of, numbers_as_tensors
 from cheap_ensemble.head._calling import Calling, Place
 from cheap_ensemble.head._diagnostics import IntervalWarning, count_improving
+from cheap_ensemble.head._exact_fit import fit_every_row
 from cheap_ensemble.head._groups import Groups
 from cheap_ensemble.head._hooks import members_predicting, stage_set
 from cheap_ensemble.head._inputs import TrainingInputs, watch_training_inputs
@@ -218,6 +219,9 @@ class CheapEnsemble(nn.Module):
         # Members on small subsamples take fewer steps by design.
         n_judged = len(self.original) if self.scale < 1 else None
         prediction._n_improving = count_improving(self._record.curves[:n_judged])
+        if self._record.repeats_rows:
+            losses = [curve.get("train", []) for curve in self._record.curves[len(self.original) :]]
+            prediction._fit_every_row = fit_every_row(losses, options.link != "identity")
         return prediction
 
     def _note_inputs(
@@ -243,7 +247,7 @@ class CheapEnsemble(nn.Module):
         """
         options = OutputOptions.of(self)
         with eval_mode(self._members()):
-            each = self._outputs_of(Calling(options))(as_tensors(x), Place())
+            each = self._outputs_of(Calling(options, uncut=True))(as_tensors(x), Place())
             outputs = torch.stack([picked.value for picked in each])
         link = Link.for_outputs(options, outputs.shape[1:])
         warn_if_class_axis_is_a_guess(options, outputs.shape[1:])

@@ -25,6 +25,7 @@ from cheap_ensemble.head._hooks import (
     step_indices,
     through_batch_hooks,
 )
+from cheap_ensemble.head._parts import children_of
 
 Arguments = Callable[[Any], tuple[tuple[Any, ...], dict[str, Any]]]
 
@@ -34,7 +35,7 @@ class TrainingInputs(NamedTuple):
 
     Attributes:
         passed: for each argument of `forward`, its name (None if it went by position) and its
-            position or key in the batch (None for the whole batch).
+            position, key or attribute in the batch (None for the whole batch).
         computed: the arguments that the step computed, which no part of the batch equals.
         datamodule_hooks: the batch hooks of the data module.
     """
@@ -51,12 +52,15 @@ class TrainingInputs(NamedTuple):
         """The same call for this batch, which may lack the targets; None if it does not fit."""
         passed = [(name, place) for name, place in self.passed]
         places = [place for _, place in passed]
-        if not passed or self.computed or not isinstance(batch, Mapping | list | tuple):
+        if not passed or self.computed or isinstance(batch, Tensor):
             return None
-        if isinstance(batch, Mapping):
+        if not isinstance(batch, list | tuple):
+            keys = {None, *_parts_of_batch(batch)}
+            if not isinstance(batch, Mapping):
+                keys |= {place for place in places if hasattr(batch, str(place))}
             required = {p.name for p in _forward_parameters(member) if p.default is p.empty}
-            passed = [(n, p) for n, p in passed if p in batch or n is None or n in required]
-            if not passed or not all(p is None or p in batch for _, p in passed):
+            passed = [(n, p) for n, p in passed if p in keys or n is None or n in required]
+            if not passed or not all(place in keys for _, place in passed):
                 return None
         elif places != [None]:
             if not all(isinstance(place, int) for place in places):
@@ -66,9 +70,19 @@ class TrainingInputs(NamedTuple):
             elif max(places) >= len(batch):
                 return None
         return lambda batch: (
-            tuple(batch if place is None else batch[place] for n, place in passed if n is None),
-            {name: batch if place is None else batch[place] for name, place in passed if name},
+            tuple(_part(batch, place) for name, place in passed if name is None),
+            {name: _part(batch, place) for name, place in passed if name is not None},
         )
+
+
+def _parts_of_batch(batch: Any) -> dict[Any, Any]:
+    return dict(enumerate(batch)) if isinstance(batch, list | tuple) else children_of(batch)
+
+
+def _part(batch: Any, place: Any) -> Any:
+    if place is None:
+        return batch
+    return batch[place] if isinstance(batch, Mapping | list | tuple) else getattr(batch, place)
 
 
 def arguments_by_signature(
@@ -79,13 +93,18 @@ def arguments_by_signature(
     def whole(batch: Any) -> Any:
         return (batch,), {}
 
-    if not isinstance(batch, Mapping | list | tuple):
+    if isinstance(batch, Tensor):
         return [whole]
     parameters = _forward_parameters(member)
     positional = [p for p in parameters if p.kind in POSITIONAL]
     required = [p.name for p in positional if p.default is p.empty]
     kinds, names = {p.kind for p in parameters}, {p.name for p in parameters}
 
+    if not isinstance(batch, Mapping | list | tuple):
+        held = [name for name in _parts_of_batch(batch) if name in names]
+        if not held or not set(required) <= set(held):
+            return [whole]
+        return [whole, lambda batch: ((), {name: getattr(batch, name) for name in held})]
     if isinstance(batch, Mapping):
         keys = [key for key in batch if key in names or Parameter.VAR_KEYWORD in kinds]
         if not keys or not set(required) <= set(keys):
@@ -151,8 +170,7 @@ def _watch_step(
 ) -> tuple[list[list[Any]], list[str]] | None:
     parameters = _forward_parameters(trial)
     names = [p.name for p in parameters if p.kind in POSITIONAL]
-    parts = dict(batch) if isinstance(batch, Mapping) else {}
-    parts = dict(enumerate(batch)) if isinstance(batch, list | tuple) else parts
+    parts = _parts_of_batch(batch)
     passed: list[list[Any]] = []
     computed: list[str] = []
     reach_layers: set[Any] = set()

@@ -21,7 +21,7 @@ class OutputOptions:
     output: PartChoice = None
     variance: PartChoice = None
     class_axis: int | None = None
-    probability_scale: str = "logit"
+    probability_scale: str = "asinh"
 
     def __post_init__(self) -> None:
         check_link(self.link)

@@ -1,7 +1,7 @@
 """Runs every member on batches and gathers the outputs."""
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -265,10 +265,3 @@ def _describe(batch: Any) -> str:
     if isinstance(batch, dict):
         return f"a dict with the keys {list(batch)}, passed by name if they are forward's arguments"
     return f"a batch of type {type(batch).__name__}"
-
-
-def member_outputs(members: Sequence[nn.Module], batches: Iterable[Tensor], n_rows: int) -> Tensor:
-    """As `gather`, for members in eval mode and inputs that the library has made itself."""
-    with torch.no_grad():
-        outputs_of = MemberOutputs(members, "member {}".format, Calling())
-        return gather(outputs_of, Batches(batches, n_rows, False), 0).outputs

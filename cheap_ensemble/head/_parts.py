@@ -66,11 +66,11 @@ def _leaves(node: Any, path: tuple[Any, ...]) -> Iterator[tuple[tuple[Any, ...],
         if node.dtype.kind in "biuf":
             yield path, node
     elif len(path) < _MAX_DEPTH:
-        for key, child in _children(node).items():
+        for key, child in children_of(node).items():
             yield from _leaves(child, (*path, key))
 
 
-def _children(node: Any) -> dict[Any, Any]:
+def children_of(node: Any) -> dict[Any, Any]:
     if isinstance(node, tuple) and hasattr(node, "_fields"):
         return {name: getattr(node, name) for name in node._fields}
     if isinstance(node, tuple | list):
@@ -89,7 +89,7 @@ def _children(node: Any) -> dict[Any, Any]:
 def _obvious_choice(returned: Any) -> PartChoice:
     if isinstance(returned, Tensor | Distribution | np.ndarray):
         return None
-    if isinstance(_children(returned).get("logits"), Tensor | np.ndarray):
+    if isinstance(children_of(returned).get("logits"), Tensor | np.ndarray):
         return "logits"
     parts = parts_of(returned)
     # A lone number beside the others is a loss.
@@ -124,7 +124,7 @@ def _select(returned: Any, choice: PartChoice, argument: str) -> Any:
 
 
 def _child(node: Any, key: str | int) -> Any:
-    children = _children(node)
+    children = children_of(node)
     if key in children:
         return children[key]
     if isinstance(node, Tensor | np.ndarray):

@@ -62,6 +62,7 @@ class Prediction:
     class_axis: int | None = None
     probability_scale: str = OutputOptions.probability_scale
     noise_variance: Tensor | None = None
+    _fit_every_row = False
 
     def __init__(
         self,
@@ -149,6 +150,7 @@ class Prediction:
             raise ValueError("function returned NaN or an infinite value")
         result = Prediction(stacked[:1], stacked[1:, None], scale=self.scale)
         result._rho, result._n_improving = self._rho, self._n_improving
+        result._fit_every_row = self._fit_every_row
         return result
 
     def variance_split(self) -> VarianceSplit:
@@ -172,7 +174,10 @@ class Prediction:
 
         between, within, *sizes = sample._groups.spread()
         return summarize(
-            Spread(as_table(between), as_table(within), *sizes), self._n_improving, self.scale
+            Spread(as_table(between), as_table(within), *sizes),
+            self.scale,
+            self._n_improving,
+            self._fit_every_row,
         )
 
     def calibrate(self, y: Any) -> Calibration:
@@ -294,7 +299,9 @@ class Prediction:
         variance = None if self.noise_variance is None else self.noise_variance[rows]
         return self._with(self.original[:, rows], self.resamples[:, :, rows], variance)
 
-    def _with(self, original: Tensor, resamples: Tensor, variance: Tensor | None) -> "Prediction":
+    def _with(
+        self, original: Tensor, resamples: Tensor, variance: Tensor | None = None
+    ) -> "Prediction":
         changed = copy.copy(self)
         changed.original, changed.resamples, changed.noise_variance = original, resamples, variance
         return changed

@@ -11,6 +11,8 @@ class TrainingRecord:
     """The job's description, which `extend` must find again."""
     curves: list[dict[str, Any]] = field(default_factory=list)
     """For each member, its losses by epoch and whether it stopped early."""
+    repeats_rows: bool | None = None
+    """Whether the resamples were drawn with replacement."""
     inputs: dict[str, Any] | None = None
     """What training did with a batch: a `TrainingInputs`."""
     reloading: dict[str, Any] | None = None

@@ -2,7 +2,6 @@
 
 import gc
 import hashlib
-from collections.abc import Iterator
 from types import BuiltinFunctionType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -18,32 +17,39 @@ _MAX_DEPTH = 12
 
 def fingerprint(values: list[Any], *, with_labels: bool) -> str:
     """Text and integers may only label a member, as its folder or its run's number do."""
-    digest = hashlib.sha256()
-    for piece in _pieces(values, with_labels, {}, 0):
-        digest.update(piece.encode(errors="replace") if isinstance(piece, str) else piece)
-    return digest.hexdigest()
+    known: dict[int, tuple[Any, bytes]] = {}
+
+    def digest(value: Any, depth: int) -> bytes:
+        """Empty for a value that holds nothing of weight, however it is built."""
+        if (content := _content(value, with_labels)) is not None:
+            return hashlib.sha256(content).digest() if len(content) else b""
+        if depth >= _MAX_DEPTH or is_machinery(value) or isinstance(value, nn.Module):
+            return b""
+        if id(value) not in known:
+            known[id(value)] = value, b""  # what a cycle finds
+            joined = b"".join(digest(part, depth + 1) for part in _parts(value))
+            known[id(value)] = value, hashlib.sha256(joined).digest() if joined else b""
+        return known[id(value)][1]
+
+    return digest(values, 0).hex()
 
 
-def _pieces(value: Any, with_labels: bool, seen: dict[int, Any], depth: int) -> Iterator[Any]:
-    if isinstance(value, str | bytes | int):
-        yield repr(value) if with_labels else ""
-    elif value is None or isinstance(value, float | complex | np.generic):
-        yield repr(value)
-    elif isinstance(value, type | ModuleType):
-        yield value.__name__
-    elif isinstance(value, CodeType):
-        yield f"{value.co_qualname} {value.co_firstlineno}"
-    elif isinstance(value, Tensor):
-        if storage_address(value):
-            yield as_bytes(torch.dequantize(value) if value.is_quantized else value)
-    elif isinstance(value, np.ndarray) and value.dtype.kind not in "OUS":
-        yield value.tobytes()
-    elif id(value) not in seen and depth < _MAX_DEPTH:
-        seen[id(value)] = value
-        if not is_machinery(value) and not isinstance(value, nn.Module):
-            yield type(value).__name__
-            for part in _parts(value):
-                yield from _pieces(part, with_labels, seen, depth + 1)
+def _content(value: Any, with_labels: bool) -> Any:
+    """The bytes of a value without parts. None for any other."""
+    if value is None or isinstance(value, str | bytes | int):
+        return ascii(value).encode() if with_labels else b""
+    if isinstance(value, float | complex | np.generic):
+        return ascii(value).encode()
+    if isinstance(value, type | ModuleType):
+        return value.__name__.encode() if with_labels else b""
+    if isinstance(value, CodeType):
+        return f"{value.co_qualname} {value.co_firstlineno}".encode()
+    if isinstance(value, Tensor):
+        dense = torch.dequantize(value) if value.is_quantized else value
+        return as_bytes(dense) if storage_address(dense) else b""
+    if isinstance(value, np.ndarray) and value.dtype.kind not in "OUS":
+        return value.tobytes()
+    return None
 
 
 def _parts(value: Any) -> list[Any]:

@@ -2,6 +2,7 @@ import warnings
 
 import numpy as np
 import pytest
+import torch
 from torch import nn
 
 from cheap_ensemble.head import CheapEnsemble, IntervalWarning, Prediction
@@ -118,3 +119,20 @@ def test_predict_warns_when_members_were_still_improving(X, curve, warns):
         ensemble.predict(X)
     found = [(w.category, w.filename, "still improving" in str(w.message)) for w in caught]
     assert found == [(IntervalWarning, __file__, True)] * warns
+
+
+@pytest.mark.parametrize("repeats_rows", [True, False, None])
+def test_networks_that_fit_every_row_are_reported_if_resamples_repeat_rows(build, X, repeats_rows):
+    ensemble = build(lambda: torch.nn.Linear(3, 1), 1, 1, 1)
+    curves = [{"train": [1.0, 1e-4, 1e-4]}] * 2
+    ensemble._record = TrainingRecord(curves=curves, repeats_rows=repeats_rows)
+    said = ensemble.predict(X)[:5].summary().warnings
+    assert any("fit almost every training row" in text for text in said) == bool(repeats_rows)
+
+
+def test_an_offset_of_small_subsamples_is_a_note_and_no_warning():
+    rng = np.random.default_rng(0)
+    outputs = rng.normal(size=(3, 50)), 9 + rng.normal(size=(8, 3, 50))
+    whole, quarters = (Prediction(*outputs, scale=scale).summary() for scale in (1, 3**-0.5))
+    assert "systematically off" in whole.warnings[0] and not whole.notes
+    assert "larger budget" in str(quarters) and not quarters.warnings

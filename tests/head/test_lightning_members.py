@@ -1,6 +1,7 @@
 """`ensemble.predict` with members that are LightningModules."""
 
 import warnings
+from types import SimpleNamespace
 
 import lightning as L
 import pytest
@@ -135,6 +136,10 @@ def test_inputs_are_found_wherever_the_batch_has_them(build, X):
     ensemble = build(module(training_step=lambda self, b, i: self(b["image"]).sum()))
     ensemble._note_inputs({"label": X + 1, "image": X})
     assert_outputs(ensemble.predict(iter([{"image": X}])), ensemble, lambda member: member(X))
+
+    ensemble = build(module(training_step=lambda self, b, i: self(b.image).sum()))
+    ensemble._note_inputs(SimpleNamespace(x=X + 1, image=X))
+    assert_outputs(ensemble.predict(SimpleNamespace(x=X + 1, image=X)), ensemble, lambda m: m(X))
 
 
 def test_an_input_that_the_step_computes_is_reported(build, X):

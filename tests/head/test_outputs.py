@@ -274,6 +274,18 @@ def test_batches_may_be_objects_and_outputs_may_have_rows_of_their_own(build, X)
     assert torch.equal(two.nodes, X[:14])
 
 
+def test_an_objects_attributes_may_be_forwards_arguments(build, X):
+    class Member(nn.Linear):
+        def forward(self, nodes, owner):
+            return super().forward(nodes.new_zeros(3, 3).index_add(0, owner, nodes))
+
+    ensemble = build(lambda: Member(3, 1))
+    graphs = Graphs(X, torch.zeros(2, 4, dtype=torch.int64), torch.arange(21) // 7)
+    expected = each(ensemble, lambda member: member(X, graphs.owner))
+    torch.testing.assert_close(all_outputs(ensemble.predict(graphs)), expected)
+    torch.testing.assert_close(ensemble((X, graphs.owner)).point, expected[:2].mean(0))
+
+
 class Encoding(UserDict):
     def __getattr__(self, name):
         if name == "data" or name not in self.data:

@@ -49,24 +49,33 @@ def test_a_level_in_percent_is_refused():
 
 
 @pytest.mark.parametrize("link", ["softmax", "sigmoid", "probability"])
-def test_probability_intervals_are_formed_on_the_logit_of_the_mean(link):
+@pytest.mark.parametrize("options", [{}, {"probability_scale": "logit"}])
+def test_probability_intervals_are_formed_on_a_transform_of_the_mean(link, options):
     logits = random_prediction((5, 3))
     squash = special.expit if link == "sigmoid" else lambda z: special.softmax(z, axis=-1)
     original, resamples = squash(logits.original.numpy()), squash(logits.resamples.numpy())
     given = (original, resamples) if link == "probability" else (logits.original, logits.resamples)
-    prediction = Prediction(*given, link=link)
+    prediction = Prediction(*given, link=link, **options)
 
-    centre = special.logit(original.mean(0))
-    error = np.sqrt(((special.logit(resamples.mean(1)) - centre) ** 2).mean(0))
+    def there(p):
+        return special.logit(p) if options else np.arcsinh(special.logit(p) / 2)
+
+    def back(x):
+        return special.expit(x if options else 2 * np.sinh(x))
+
+    centre = there(original.mean(0))
+    error = np.sqrt(((there(resamples.mean(1)) - centre) ** 2).mean(0))
     half = stats.t.ppf(0.975, 4) * error
     np.testing.assert_allclose(prediction.point, original.mean(0))
-    np.testing.assert_allclose(prediction.interval(), special.expit([centre - half, centre + half]))
+    np.testing.assert_allclose(prediction.interval(), back([centre - half, centre + half]))
 
 
 def test_saturated_logits_keep_their_spread():
     original = torch.tensor([[[0.0, 200.0]]])
     resamples = torch.tensor([[[[0.0, 197.0]]], [[[0.0, 203.0]]]])
-    errors = Prediction(original, resamples, link="softmax").standard_error()
+    errors = Prediction(
+        original, resamples, link="softmax", probability_scale="logit"
+    ).standard_error()
     assert errors.tolist() == [pytest.approx([3, 3])]
 
 
