@@ -14,52 +14,52 @@ from torch import nn
 
 from cheap_ensemble._checks import check_choice, check_count
 from cheap_ensemble._torch import (
-    all_finite,
     check_is_factory,
     global_state_restored,
     is_lightning,
     lightning_classes,
-    move_unregistered,
 )
 from cheap_ensemble.callback import _host
-from cheap_ensemble.callback._best import best_state_of_host, keeper_like, ranking_checkpoint
+from cheap_ensemble.callback._best import keeper_like, ranking_checkpoint
 from cheap_ensemble.callback._copies import Copyable
+from cheap_ensemble.callback._first_member import HOST, first_member
 from cheap_ensemble.callback._members import MemberTraining, TrainingOptions
 from cheap_ensemble.callback._predicting import PredictionHooks
 from cheap_ensemble.callback._ranks import EnsembleFile
 from cheap_ensemble.callback._rebuild import HostFactory, copies_of
 from cheap_ensemble.callback._warm_start import fingerprint
-from cheap_ensemble.callback._watching import HostWatcher
+from cheap_ensemble.callback._watching import HostWatcher, WatchingHooks
 from cheap_ensemble.callback._widths import mean_widths
-from cheap_ensemble.callback._writers import warn_of_unguarded_writes
+from cheap_ensemble.callback._writers import (
+    files_left_alone,
+    leaving_no_trace,
+    warn_of_unguarded_writes,
+)
 from cheap_ensemble.head import CheapEnsemble, OutputOptions, Prediction, warn_about_output
-from cheap_ensemble.plan import Member, MemberCounts
+from cheap_ensemble.plan import MemberCounts
 from cheap_ensemble.stats import Resampling
-from cheap_ensemble.store import MANIFEST, capture, restore
+from cheap_ensemble.store import MANIFEST
 from cheap_ensemble.training import (
     ENGINES,
-    DivergenceError,
     HostOnly,
     Job,
     LearningCurve,
     SharedFrozen,
     Trained,
     announce_budget,
-    build_complete,
     check_make_loader,
     check_ray,
     continuing,
-    copy_of_model,
     dataset_settings,
     members_of,
     note_inputs,
     plan_for,
 )
 
-_HOST = Member(0, 0)
 
-
-class CheapBootstrapCallback(Copyable, PredictionHooks, HostOnly, *lightning_classes("Callback")):  # type: ignore[misc]
+class CheapBootstrapCallback(
+    Copyable, PredictionHooks, WatchingHooks, HostOnly, *lightning_classes("Callback")
+):  # type: ignore[misc]
     """Adds confidence intervals to a run of `lightning` or `pytorch_lightning`.
 
     The model that you fit is the *host*. When its fit ends, the callback trains the other networks
@@ -109,7 +109,6 @@ class CheapBootstrapCallback(Copyable, PredictionHooks, HostOnly, *lightning_cla
     _FUNCTIONS = ("_make_model", "_make_loader", "_output")
     _reading: _host.Reading | None = None
     _training: MemberTraining | None = None
-    _watcher: HostWatcher | None = None
 
     def __init__(
         self,
@@ -218,9 +217,9 @@ class CheapBootstrapCallback(Copyable, PredictionHooks, HostOnly, *lightning_cla
         _host.check_supported(trainer, self._options)
         if self._save_dir is not None:
             _check_writable(self._save_dir)
-        if self._weights == "best" and not trainer.fast_dev_run:  # type: ignore[attr-defined]
+        if self._keeps_best(trainer):
             ranking_checkpoint(trainer)
-        with _host.leaving_no_trace():
+        with leaving_no_trace():
             # Read now: later, callbacks change limits, as weight averaging does max_epochs.
             callbacks = _host.member_callbacks(trainer, pl_module, self._host_only)
             # A Tuner's fit ends by loading the weights back, which is no warm start.
@@ -239,22 +238,6 @@ class CheapBootstrapCallback(Copyable, PredictionHooks, HostOnly, *lightning_cla
             announce_budget(self._counts)
         self._watcher = HostWatcher(trainer, partial(self._try_output, pl_module))
 
-    def on_train_batch_end(self, *args: Any, **kwargs: Any) -> None:
-        if self._watcher is not None:
-            self._watcher.on_train_batch_end(*args, **kwargs)
-
-    def on_validation_batch_end(self, *args: Any, **kwargs: Any) -> None:
-        if self._watcher is not None:
-            self._watcher.on_validation_batch_end(*args, **kwargs)
-
-    def on_validation_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        if self._watcher is not None:
-            self._watcher.on_validation_end(trainer, pl_module)
-
-    def on_train_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        if self._watcher is not None:
-            self._watcher.on_train_epoch_end(trainer, pl_module)
-
     def on_exception(
         self, trainer: L.Trainer, pl_module: L.LightningModule, exception: BaseException
     ) -> None:
@@ -269,17 +252,12 @@ class CheapBootstrapCallback(Copyable, PredictionHooks, HostOnly, *lightning_cla
         training = self._training or self._checked_training(trainer, pl_module)
         job = replace(training.job, validation=_host.read_validation_data(trainer))
         self._training = training = replace(training, job=job)
-        with _host.leaving_no_trace():
-            model = _snapshot(pl_module, job)
-        if self._weights == "best" and not trainer.fast_dev_run:  # type: ignore[attr-defined]
-            _load_best(model, trainer)
-        if not all(map(all_finite, model.parameters())):
-            raise DivergenceError(f"{_HOST}, the host, diverged: its weights are NaN or infinite")
-        curve = watcher.finished_curve(trainer) if watcher else LearningCurve(None).finish(_HOST)
+        model = first_member(trainer, pl_module, job, self._keeps_best(trainer))
+        curve = watcher.finished_curve(trainer) if watcher else LearningCurve(None).finish(HOST)
         seconds = watcher.seconds() if watcher and trainer.is_global_zero else None
-        self._ensemble = training.train({_HOST: Trained(_HOST, model, curve)}, seconds)
+        self._ensemble = training.train({HOST: Trained(HOST, model, curve)}, seconds)
         self._output.apply_to(self._ensemble)
-        with _host.leaving_no_trace():
+        with leaving_no_trace():
             note_inputs(self._ensemble, job)
         if trainer.is_global_zero:
             with global_state_restored():
@@ -293,8 +271,7 @@ class CheapBootstrapCallback(Copyable, PredictionHooks, HostOnly, *lightning_cla
             return
         pairs = zip(ensemble.original[0].parameters(), pl_module.parameters(), strict=False)
         if not all(torch.equal(kept, now.cpu()) for kept, now in pairs):
-            with _host.leaving_no_trace():
-                ensemble.original[0] = _snapshot(pl_module, training.job).eval()
+            ensemble.original[0] = first_member(trainer, pl_module, training.job, False).eval()
             frozen = SharedFrozen()
             for member in ensemble._members():
                 frozen.merge(member)
@@ -314,7 +291,7 @@ class CheapBootstrapCallback(Copyable, PredictionHooks, HostOnly, *lightning_cla
         (factory, recipe), self._reading = self._reading, None
         if trainer.world_size > 1:
             _host.check_shardable(trainer, recipe.callbacks)
-        if self._weights == "best" and not trainer.fast_dev_run:
+        if self._keeps_best(trainer):
             keeper = keeper_like(ranking_checkpoint(trainer), trainer)
             recipe = replace(recipe, callbacks=(*recipe.callbacks, keeper))
         with global_state_restored():
@@ -344,16 +321,13 @@ class CheapBootstrapCallback(Copyable, PredictionHooks, HostOnly, *lightning_cla
         training.check(host)
         return training
 
+    def _keeps_best(self, trainer: Any) -> bool:
+        return self._weights == "best" and not trainer.fast_dev_run  # which saves no checkpoint
+
     def _try_output(self, host: L.LightningModule, batch: Any) -> None:
         datamodule = host.trainer.datamodule  # type: ignore[attr-defined]
-        with _host.files_left_alone():
+        with files_left_alone():
             warn_about_output(host, batch, self._output, datamodule)
-
-    def _stop_watching(self) -> HostWatcher | None:
-        watcher, self._watcher = self._watcher, None
-        if watcher is not None:
-            watcher.close()
-        return watcher
 
     def _publish(self, trainer: L.Trainer, ensemble: CheapEnsemble) -> None:
         if is_lightning(trainer.strategy.launcher, "strategies.launchers._MultiProcessingLauncher"):
@@ -378,29 +352,6 @@ class CheapBootstrapCallback(Copyable, PredictionHooks, HostOnly, *lightning_cla
             return
         for logger in trainer.loggers:
             logger.log_metrics(widths, step=trainer.global_step)
-
-
-def _snapshot(host: L.LightningModule, job: Job) -> nn.Module:
-    """A copy, so that moving the ensemble or training the host on leaves the other alone."""
-    try:
-        model = copy_of_model(host)
-    except Exception:  # it holds a tensor from a graph, or an open file
-        model = build_complete(job, _HOST)
-        restore(model, capture(host))
-    for layer in model.modules():
-        move_unregistered(layer, torch.Tensor.cpu)
-    return model.cpu()
-
-
-def _load_best(model: Any, trainer: L.Trainer) -> None:
-    if (state := best_state_of_host(trainer)) is None:
-        warnings.warn(
-            "weights='best', but the ModelCheckpoint has no best file, so the first member has "
-            "the host's last weights",
-            stacklevel=2,
-        )
-    else:
-        model.load_state_dict(state, strict=model.strict_loading)
 
 
 def _check_writable(folder: str | Path) -> None:

@@ -3,10 +3,9 @@
 import copy
 import operator
 import sys
-import tempfile
 import warnings
-from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import replace
 from datetime import timedelta
 from typing import Any, NamedTuple
@@ -17,12 +16,10 @@ from lightning.pytorch.core.hooks import ModelHooks
 from lightning.pytorch.loggers.logger import DummyLogger
 from torch.utils.data import DataLoader, DistributedSampler
 
-from cheap_ensemble._torch import global_state_restored, is_lightning, lightning_package, overrides
+from cheap_ensemble._torch import is_lightning, lightning_package, overrides
 from cheap_ensemble.callback._differences import closed_over
 from cheap_ensemble.callback._members import TrainingOptions
-from cheap_ensemble.plan import Member
 from cheap_ensemble.training import (
-    FileGuard,
     HostOnly,
     Job,
     MakeLoader,
@@ -30,7 +27,6 @@ from cheap_ensemble.training import (
     Recipe,
     Source,
     is_distributed_wrapper,
-    own_files,
     read_loader,
     read_make_loader,
 )
@@ -47,21 +43,6 @@ class Reading(NamedTuple):
 
     factory: ModelFactory
     recipe: Recipe
-
-
-@contextmanager
-def files_left_alone() -> Iterator[None]:
-    """For running the user's code on models that are not the host."""
-    with tempfile.TemporaryDirectory() as scratch:
-        recipe = Recipe(scratch_dir=scratch, file_guard=FileGuard.sparing(scratch))
-        with own_files(recipe, Member(0, 0)):
-            yield
-
-
-@contextmanager
-def leaving_no_trace() -> Iterator[None]:
-    with global_state_restored(), files_left_alone():
-        yield
 
 
 def check_supported(trainer: Any, options: TrainingOptions) -> None:

@@ -1,6 +1,5 @@
 """Calling the host's constructor again, with the arguments that it was given."""
 
-import copy
 import inspect
 import random
 import re
@@ -17,6 +16,7 @@ from torch.utils._pytree import tree_leaves
 from torchmetrics import Metric
 
 from cheap_ensemble._torch import is_lightning, lightning_package
+from cheap_ensemble.callback._differences import own_copy
 from cheap_ensemble.training import ModelFactory, summary
 
 _SEED = re.compile(r"(.*_)?seed|random_state")
@@ -35,7 +35,7 @@ def from_hyperparameters(host: L.LightningModule) -> ModelFactory:
             construct, (arguments, guessed) = kind, _constructor_arguments(host, saved)
         arguments = arguments | guessed
         _check_no_trainable_modules(arguments)
-        return _checked(partial(_build, construct, copy.deepcopy(arguments)), arguments, guessed)
+        return _checked(partial(_build, construct, _copies(arguments)), arguments, guessed)
     except Exception as error:
         reason = (
             str(error) if isinstance(error, _Unbuildable) else f"{type(error).__name__}: {error}"
@@ -68,7 +68,12 @@ class _Unbuildable(Exception):
 
 def _build(construct: Any, arguments: dict[str, Any], seeds: tuple[str, ...] = ()) -> nn.Module:
     drawn = {name: random.randrange(1, 2**31) for name in seeds}
-    return construct(**copy.deepcopy(arguments) | drawn)
+    return construct(**_copies(arguments) | drawn)
+
+
+def _copies(arguments: dict[str, Any]) -> dict[str, Any]:
+    memo: dict[int, Any] = {}
+    return {name: own_copy(value, memo) for name, value in arguments.items()}
 
 
 def _from_config(instantiate: Any, kind: type, /, **config: Any) -> nn.Module:
@@ -76,7 +81,12 @@ def _from_config(instantiate: Any, kind: type, /, **config: Any) -> nn.Module:
 
 
 def _checked(build: Any, arguments: dict[str, Any], guessed: dict[str, Any]) -> ModelFactory:
-    fresh = build()
+    try:
+        fresh = build()
+    except Exception as error:
+        if guessed:
+            raise _Unbuildable(f"{', '.join(guessed)} was not saved") from error
+        raise
     for name, value in guessed.items():
         # A constructor that changes the value on its way to the attribute would change it twice.
         if hasattr(fresh, name) and summary(getattr(fresh, name)) != summary(value):

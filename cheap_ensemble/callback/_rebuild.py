@@ -57,7 +57,8 @@ class HostFactory:
             return
         self._carry_over_changes(host, first, second, make_model is not None)
         if shared_start:
-            self._start_from(host)
+            if getattr(make, "func", None) is not copy_of_model:  # copies have its weights already
+                self._start_from(host)
         elif not known_fresh and (loaded := loaded_tensor(host, first, second)):
             _warn(
                 f"the host's {loaded} is not what a fresh model starts with, as after loading "
@@ -130,7 +131,10 @@ def _patched_methods(host: L.LightningModule, fresh: nn.Module) -> dict[str, Any
     methods = {}
     compiled = host._compiler_ctx is not None
     for name, value in vars(host).items():
-        if name in vars(fresh) or not inspect.isfunction(getattr(type(host), name, None)):
+        # A copy of the host has the method, but with the host's optimiser among its arguments.
+        is_copied = getattr(vars(fresh).get(name), "__func__", 0) is getattr(value, "__func__", 1)
+        is_built = name in vars(fresh) and not is_copied
+        if is_built or not inspect.isfunction(getattr(type(host), name, None)):
             continue
         if isinstance(value, MethodType) and value.__self__ is host:
             # Copied now, since an optimiser among its arguments is about to gain state.

@@ -5,6 +5,8 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import lightning as L
+
 from cheap_ensemble.plan import Member
 from cheap_ensemble.training import LossRecorder
 
@@ -45,3 +47,31 @@ class HostWatcher(LossRecorder):
         self.curve.train = [loss for loss in self.curve.train if math.isfinite(loss)]
         self.curve.stopped_early = bool(trainer.should_stop)
         return self.curve.finish(self._member)
+
+
+class WatchingHooks(L.Callback):
+    """Passes the host's hooks on to the watcher, while there is one."""
+
+    _watcher: HostWatcher | None = None
+
+    def on_train_batch_end(self, *args: Any, **kwargs: Any) -> None:
+        if self._watcher is not None:
+            self._watcher.on_train_batch_end(*args, **kwargs)
+
+    def on_validation_batch_end(self, *args: Any, **kwargs: Any) -> None:
+        if self._watcher is not None:
+            self._watcher.on_validation_batch_end(*args, **kwargs)
+
+    def on_validation_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        if self._watcher is not None:
+            self._watcher.on_validation_end(trainer, pl_module)
+
+    def on_train_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        if self._watcher is not None:
+            self._watcher.on_train_epoch_end(trainer, pl_module)
+
+    def _stop_watching(self) -> HostWatcher | None:
+        watcher, self._watcher = self._watcher, None
+        if watcher is not None:
+            watcher.close()
+        return watcher

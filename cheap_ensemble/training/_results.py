@@ -4,15 +4,21 @@ import sys
 from contextlib import suppress
 from dataclasses import replace
 
-from cheap_ensemble.head import CheapEnsemble, OutputOptions
+from cheap_ensemble.head import CheapEnsemble, OutputOptions, warn_about_output
 from cheap_ensemble.plan import Member, MemberCounts, Plan
-from cheap_ensemble.training.job import Job, Trained
+from cheap_ensemble.training.job import Job, Trained, build_complete, users_model
 from cheap_ensemble.training.preflight import trial_batch
 
 
 def announce_budget(counts: MemberCounts) -> None:
     if choice := counts.budget_choice():
         print(f"cheap_ensemble: {choice}", file=sys.stderr)
+
+
+def try_output(job: Job) -> None:
+    """Warn before training if `predict` will have to be told which part of the output to use."""
+    model = users_model(build_complete(job, Member(0, 0)))
+    warn_about_output(model, trial_batch(job), OutputOptions(), job.datamodule)
 
 
 def note_inputs(ensemble: CheapEnsemble, job: Job) -> None:

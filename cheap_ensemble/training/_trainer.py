@@ -18,7 +18,13 @@ from cheap_ensemble._torch import global_state_restored, is_lightning, seed_glob
 from cheap_ensemble.head import CheapEnsemble
 from cheap_ensemble.plan import MemberCounts
 from cheap_ensemble.stats import Resampling
-from cheap_ensemble.training._results import announce_budget, continuing, members_of, note_inputs
+from cheap_ensemble.training._results import (
+    announce_budget,
+    continuing,
+    members_of,
+    note_inputs,
+    try_output,
+)
 from cheap_ensemble.training._run import ENGINES, open_run
 from cheap_ensemble.training.data import MakeLoader
 from cheap_ensemble.training.job import Loss, ModelFactory, OptimizerFactory, Recipe, idle_trainer
@@ -248,8 +254,10 @@ class EnsembleTrainer:
             run = resources.enter_context(open_run(findings, self._engine, self._run_dir))
             if start is not None:
                 run.keep(members_of(start, job.plan).values())
-            elif self._progress:
-                announce_budget(counts)
+            else:
+                try_output(run.job)
+                if self._progress:
+                    announce_budget(counts)
             run.train(job.plan.members(), placement.workers, self._progress)
             ensemble = run.ensemble()
             note_inputs(ensemble, run.job)

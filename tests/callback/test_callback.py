@@ -394,11 +394,20 @@ class WithMomentum(Regressor):
 
 
 @pytest.mark.filterwarnings("ignore:.*will be overridden by")
-@pytest.mark.parametrize("engine", ["stacked", "sequential"])
-def test_lightning_cli_with_the_optimizer_in_the_yaml_file(engine, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("engine", "shared_start"), [("stacked", False), ("sequential", False), ("sequential", True)]
+)
+def test_lightning_cli_with_the_optimizer_in_the_yaml_file(
+    engine, shared_start, tmp_path, monkeypatch
+):
     callback = {
         "class_path": "cheap_ensemble.CheapBootstrapCallback",
-        "init_args": {"n_members": 2, "n_resamples": 2, "engine": engine},
+        "init_args": {
+            "n_members": 2,
+            "n_resamples": 2,
+            "engine": engine,
+            "shared_start": shared_start,
+        },
     }
     config = {
         "seed_everything": False,
@@ -409,6 +418,10 @@ def test_lightning_cli_with_the_optimizer_in_the_yaml_file(engine, tmp_path, mon
     }
     (tmp_path / "run.yaml").write_text(yaml.safe_dump(config))
     monkeypatch.setattr(sys, "argv", ["main.py", "fit", "--config", str(tmp_path / "run.yaml")])
+    torch.manual_seed(0)
+    start = WithMomentum()
+    torch.manual_seed(0)
     cli = LightningCLI(Typed, Data)
-    expected = trainer().fit(WithMomentum, Data(10))
+    make_model = (lambda: start) if shared_start else WithMomentum
+    expected = trainer(shared_start=shared_start).fit(make_model, Data(10))
     assert_same_members(cli.trainer.callbacks[0].ensemble, [cli.model, *members(expected)[1:]])

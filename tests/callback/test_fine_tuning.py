@@ -169,3 +169,25 @@ def test_members_look_for_their_best_when_the_checkpoint_does(when, steps, tmp_p
     saving = ModelCheckpoint(tmp_path, monitor="distance", **when)
     callback = fit(BestAtFour(), weights="best", others=[saving], trainer={"max_epochs": 4})
     assert [int(member.steps) for member in members(callback.ensemble)] == [steps] * 3
+
+
+@pytest.mark.filterwarnings("ignore:Attribute")
+def test_a_backbone_among_the_saved_arguments_is_held_once_too():
+    class Given(Regressor):
+        def __init__(self, backbone):
+            super().__init__()
+            self.net[0] = backbone
+
+    ensemble = fit(Given(nn.Linear(4, 8).requires_grad_(False))).ensemble
+    for held in (lambda m: m.net[0], lambda m: m._hparams_initial["backbone"]):
+        assert len({held(member).weight.data_ptr() for member in members(ensemble)}) == 1
+
+
+def test_the_best_weights_are_those_that_a_checkpoint_would_hold(tmp_path):
+    class Marks(BestAtFour):
+        def on_save_checkpoint(self, checkpoint):
+            checkpoint["state_dict"]["steps"] = -self.steps
+
+    saving = ModelCheckpoint(tmp_path, monitor="distance")
+    callback = fit(Marks(), weights="best", others=[saving])
+    assert [int(member.steps) for member in members(callback.ensemble)] == [-3] * 3

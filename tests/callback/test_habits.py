@@ -228,3 +228,5 @@ def test_a_missing_choice_of_output_is_announced_at_the_start():
     with pytest.warns(ce.IntervalWarning, match="output"):
         fit(Gaussian(), make_model=Gaussian)
     assert fit(Gaussian(), make_model=Gaussian, output=0, variance=1).ensemble.variance == 1
+    with pytest.warns(ce.IntervalWarning, match="output"):
+        trainer(1, 1).fit(Gaussian, loader())

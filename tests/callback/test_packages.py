@@ -10,10 +10,9 @@ import torch.nn.functional as F
 from torch.utils.data import DataLoader, TensorDataset
 
 import cheap_ensemble as ce
-from tests.training.models import Regressor, assert_same_members, members, mlp, table, trainer
+from tests.callback.hosts import QUIET, X, fit, loader, y
+from tests.training.models import Regressor, assert_same_members, members, mlp, trainer
 
-X, y = table()
-QUIET = {"enable_progress_bar": False, "enable_model_summary": False, "logger": False}
 pytestmark = pytest.mark.filterwarnings("ignore:.*does not have many workers")
 
 
@@ -57,7 +56,7 @@ def data_of(package):
 
 @pytest.mark.parametrize("engine", ["auto", "sequential"])
 def test_the_callback_in_either_package(engine, tmp_path):
-    def fit(package):
+    def fit_in(package):
         torch.manual_seed(0)
         callback = ce.CheapBootstrapCallback(n_members=1, n_resamples=2, engine=engine)
         stopping = package.callbacks.EarlyStopping("val_loss", patience=1)
@@ -67,7 +66,7 @@ def test_the_callback_in_either_package(engine, tmp_path):
         assert len(list((tmp_path / package.__name__).iterdir())) == 1
         return callback.ensemble
 
-    old, new = fit(pl), fit(L.pytorch)
+    old, new = fit_in(pl), fit_in(L.pytorch)
     assert_same_members(old, new)
     assert all(curve["stopped_early"] for curve in old._record.curves[1:])
     assert all(isinstance(member, pl.LightningModule) for member in members(old))
@@ -82,13 +81,13 @@ def test_either_trainer_takes_the_callback_without_a_list():
 
 @pytest.mark.parametrize("plain", [False, True])
 def test_the_trainer_with_the_other_packages_parts(plain, tmp_path):
-    def fit(package):
+    def fit_in(package):
         logger = package.loggers.CSVLogger(tmp_path, package.__name__)
         stopping = package.callbacks.EarlyStopping("val_loss", patience=0)
         fitting = trainer(1, 1, callbacks=stopping, logger=logger)
         return fitting.fit(mlp if plain else module_of(package), data_of(package))
 
-    assert_same_members(fit(pl), fit(L.pytorch))
+    assert_same_members(fit_in(pl), fit_in(L.pytorch))
     with (tmp_path / "pytorch_lightning/version_0/resample-0-member-0/metrics.csv").open() as file:
         assert "val_loss" in next(csv.reader(file))
 
@@ -101,12 +100,12 @@ def test_a_factory_may_compile_its_module():
 def test_the_first_member_of_a_compiled_host_is_apart_from_it():
     callback, host = ce.CheapBootstrapCallback(n_members=1, n_resamples=1), module_of(L)()
     lightning = L.Trainer(max_epochs=3, callbacks=[callback], enable_checkpointing=False, **QUIET)
-    loader = DataLoader(TensorDataset(X, y), 22)
-    lightning.fit(torch.compile(host, backend="eager"), loader)
+    data = DataLoader(TensorDataset(X, y), 22)
+    lightning.fit(torch.compile(host, backend="eager"), data)
     expected = host.net(X)
     torch.nn.init.zeros_(host.net[0].weight)
     assert torch.equal(callback.ensemble.original[0](X), expected)
-    uncompiled = trainer(1, 1).fit(module_of(L), loader)
+    uncompiled = trainer(1, 1).fit(module_of(L), data)
     assert_same_members(members(callback.ensemble)[1:], members(uncompiled)[1:])
 
 
@@ -116,3 +115,11 @@ def test_a_data_modules_batch_hook_reaches_the_members(package, plain, engine):
     fitting, make_model = trainer(1, 1, engine=engine), mlp if plain else module_of(package)
     expected = fitting.fit(make_model, (2 * X, y), batch_size=16)
     assert_same_members(fitting.fit(make_model, data_of(package)), expected)
+
+
+@pytest.mark.filterwarnings("error:The members may not")
+def test_a_network_compiled_after_construction():
+    host = Regressor()
+    host.net = torch.compile(host.net, backend="eager")
+    expected = trainer(1, 2, max_epochs=2).fit(Regressor, loader())
+    assert_same_members(members(fit(host).ensemble)[1:], members(expected)[1:])

@@ -184,7 +184,7 @@ def test_an_error_in_a_step_names_the_member():
         trainer().fit(Failing, (X, y))
 
 
-@pytest.mark.parametrize("engine", ["auto", "sequential"])
+@pytest.mark.parametrize("engine", ["stacked", "sequential"])
 def test_several_inputs_train_as_their_concatenation_does(engine):
     class TwoParts(nn.Module):
         def __init__(self):

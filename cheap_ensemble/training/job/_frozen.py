@@ -17,12 +17,21 @@ class SharedFrozen:
         self._held: dict[str, list[nn.Parameter]] = defaultdict(list)
 
     def merge(self, model: nn.Module) -> None:
+        self._merge(model, "")
+        # `save_hyperparameters` keeps a second copy of a backbone that came as an argument.
+        for name, value in dict(getattr(model, "_hparams_initial", {})).items():
+            if isinstance(value, nn.Module):
+                self._merge(value, f"{name}:")
+
+    def _merge(self, model: nn.Module, prefix: str) -> None:
         for name, own in list(model.named_parameters(remove_duplicate=False)):
-            if own.requires_grad or is_lazy(own) or own.layout is not torch.strided:
+            trains = own.requires_grad and not prefix
+            if trains or is_lazy(own) or own.layout is not torch.strided:
                 continue
-            held = next((held for held in self._held[name] if _are_equal(held, own)), None)
+            known = self._held[prefix + name]
+            held = next((held for held in known if _are_equal(held, own)), None)
             if held is None:
-                self._held[name].append(own)
+                known.append(own)
             elif held is not own:
                 path, _, attribute = name.rpartition(".")
                 model.get_submodule(path)._parameters[attribute] = held
@@ -31,4 +40,6 @@ class SharedFrozen:
 
 def _are_equal(one: nn.Parameter, other: nn.Parameter) -> bool:
     alike = (type(one), one.dtype, one.device) == (type(other), other.dtype, other.device)
-    return one is other or (alike and not one.requires_grad and torch.equal(one, other))
+    return one is other or (
+        alike and one.requires_grad == other.requires_grad and torch.equal(one, other)
+    )
