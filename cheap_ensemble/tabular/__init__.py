@@ -12,22 +12,27 @@ from cheap_ensemble.tabular._warnings import (
 )
 
 if TYPE_CHECKING:
+    from cheap_ensemble.tabular._bias import BiasCheck, BiasWarning, check_bias
     from cheap_ensemble.tabular._classifier import CheapEnsembleClassifier
     from cheap_ensemble.tabular._encoding import check_table_size
     from cheap_ensemble.tabular._regressor import CheapEnsembleRegressor
 
 __all__ = [
+    "BiasCheck",
+    "BiasWarning",
     "CheapEnsembleClassifier",
     "CheapEnsembleRegressor",
     "ColumnWarning",
     "ExtrapolationWarning",
     "UnseenCategoryWarning",
+    "check_bias",
 ]
 
 # Loaded on first use, so that reading a table does not wait for torch.
 _load = lazy_getattr(
     __name__,
     {
+        "_bias": "BiasCheck BiasWarning check_bias",
         "_classifier": "CheapEnsembleClassifier",
         "_regressor": "CheapEnsembleRegressor",
         "_encoding": "check_table_size",

@@ -1,7 +1,7 @@
 """The network, and how it is trained. docs/estimators.md gives the reasons."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -10,7 +10,9 @@ import numpy as np
 import torch
 from torch import nn
 
-from cheap_ensemble.perceptron import Standardized
+from cheap_ensemble.perceptron import CurveNetwork, Standardized
+
+NETWORKS = ("plain", "curves")
 
 _ACTIVATIONS = {"gelu": nn.GELU}
 # Small first weights start the network almost linear, so that it bends only where the data ask.
@@ -23,6 +25,11 @@ _BATCH_ROWS = (64, 512)
 _STEPS_PER_EPOCH = (4, 16)
 _MOST_STEPS = 3200
 _EPOCH_LIMITS = (8, 200)
+_RAMPS = 24
+# Penalties on the scale of a gradient's noise, which falls with the root of the rows.
+_HEIGHT_PENALTY, _GATE_PENALTY = 0.02, 0.06
+# Gates and curves must learn before the layers behind them have fitted the noise.
+_CURVE_RATE = 4
 
 
 @dataclass(frozen=True)
@@ -35,6 +42,19 @@ class Architecture:
     n_outputs: int
     scales_targets: bool
     activation: str = "gelu"
+    n_ramps: int = 0
+    """The pieces of each input's curve. 0 means a plain perceptron."""
+    height_penalty: float = 0.0
+    gate_penalty: float = 0.0
+
+    def with_curves(self, n_rows: int) -> "Architecture":
+        """The more inputs there are, the more of them look useful by chance."""
+        return replace(
+            self,
+            n_ramps=_RAMPS,
+            height_penalty=_HEIGHT_PENALTY / math.sqrt(n_rows),
+            gate_penalty=_GATE_PENALTY * math.log(self.n_inputs + 1) / math.sqrt(n_rows),
+        )
 
     def build(self) -> Standardized:
         layers: list[Any] = []
@@ -44,7 +64,12 @@ class Architecture:
             for parameter in layers[0].parameters():
                 parameter.mul_(_FIRST_LAYER_GAIN)
         n_targets = self.n_outputs if self.scales_targets else 0
-        body = nn.Sequential(*layers[:-1])
+        body: Any = nn.Sequential(*layers[:-1])
+        if self.n_ramps:
+            linear = nn.Linear(self.n_inputs, self.n_outputs)
+            linear.weight.detach().mul_(_FIRST_LAYER_GAIN)
+            penalties = self.height_penalty, self.gate_penalty
+            body = CurveNetwork(body, linear, self.n_scaled, self.n_ramps, *penalties)
         return Standardized(body, self.n_inputs, self.n_scaled, n_targets).float()
 
 
@@ -54,9 +79,15 @@ class Optimizer:
 
     learning_rate: float
     weight_decay: float
+    has_curves: bool = False
     decay_epochs: int | None = None
 
     def __call__(self, parameters: Any) -> Any:
+        if self.has_curves:
+            gates, heights, *others = parameters
+            rate = _CURVE_RATE * self.learning_rate
+            curves = {"params": [gates, heights], "lr": rate, "weight_decay": 0.0}
+            parameters = [{"params": others}, curves]
         optimizer = torch.optim.AdamW(
             parameters, self.learning_rate, _BETAS, weight_decay=self.weight_decay
         )

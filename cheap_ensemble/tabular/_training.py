@@ -1,21 +1,26 @@
 """An estimator's settings, checked, and the training that they describe."""
 
+import copy
 import math
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cheap_ensemble._checks import check_count, check_fraction, check_positive
+from cheap_ensemble._checks import check_choice, check_count, check_fraction, check_positive
 from cheap_ensemble.head import CheapEnsemble
 from cheap_ensemble.perceptron import TableLoss
 from cheap_ensemble.plan import MemberCounts
 from cheap_ensemble.stats import Resampling, Rows
 from cheap_ensemble.tabular import _recipe
-from cheap_ensemble.tabular._stopping import EveryRow, choose_epochs, validation_splits
+from cheap_ensemble.tabular._bias import warn_if_biased
+from cheap_ensemble.tabular._out_of_bag import check_out_of_bag
+from cheap_ensemble.tabular._pilots import EveryRow, choose, validation_splits
 from cheap_ensemble.training import EnsembleTrainer, Loss
 
 
@@ -24,7 +29,7 @@ class TrainingProblem:
     architecture: _recipe.Architecture
     inputs: NDArray[np.float32]
     targets: NDArray
-    class_counts: Any
+    class_counts: list[int] | None
     """For each target, the number of its classes. None where the targets are numbers."""
     resampling: Resampling
     splitting: Resampling
@@ -34,14 +39,10 @@ class TrainingProblem:
 
     @property
     def loss(self) -> Loss:
-        if callable(self.class_counts):
-            return self.class_counts
         return TableLoss(tuple(self.class_counts or ()), self.weights is not None)
 
     def rows(self, rows: Rows | slice) -> tuple[NDArray, NDArray]:
         """Inputs, and targets in the form that `loss` takes."""
-        if callable(self.class_counts):
-            return self.inputs[rows], self.targets[rows]
         columns = [self.targets] if self.weights is None else [self.targets, self.weights]
         return self.inputs[rows], np.column_stack([c[rows] for c in columns]).astype(np.float32)
 
@@ -59,6 +60,7 @@ class Settings:
     n_members: int
     n_resamples: int
     members_per_resample: int | None
+    network: str
     hidden_layer_sizes: Sequence[int]
     learning_rate: float
     weight_decay: float | None
@@ -72,6 +74,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         MemberCounts(self.n_members, self.n_resamples, self.members_per_resample, None, 0)
+        check_choice("network", self.network, ("auto", *_recipe.NETWORKS))
         sizes = np.ravel(np.asarray(self.hidden_layer_sizes, dtype=object))
         self.hidden_layer_sizes = [check_count("hidden_layer_sizes", size) for size in sizes]
         self.learning_rate = check_positive("learning_rate", self.learning_rate)
@@ -94,50 +97,78 @@ class Settings:
         return np.random.default_rng([stream + 1, self.seed])
 
     def fit(self, problem: TrainingProblem) -> Fitted:
-        return Fitted(problem.architecture, *self.train(problem))
-
-    def train(self, problem: TrainingProblem) -> tuple[CheapEnsemble, int]:
-        """The ensemble, and the number of epochs for which its members trained."""
-        n_rows = len(problem.inputs)
+        """Choose the network and its epochs, train the members, and warn if they are biased."""
+        n_rows, plain = len(problem.inputs), problem.architecture
         batch_size = self.batch_size or _recipe.default_batch_size(n_rows)
         steps_per_epoch = math.ceil(n_rows / batch_size)
         epochs = self.max_epochs or _recipe.default_max_epochs(steps_per_epoch)
-        decay = self.weight_decay
-        if decay is None:
-            decay = _recipe.default_weight_decay(problem.architecture, n_rows)
-        optimizer = _recipe.Optimizer(self.learning_rate, float(decay))
-        rng = self.rng(0)
-
-        def pilots(kept: Rows, held: Rows, length: int) -> NDArray:
-            seed = int(rng.integers(2**63))
-            trained = self._trainer(1, 1, 1, EveryRow(), seed, length, progress=False).fit(
-                problem.architecture.build,
-                problem.rows(kept),
-                problem.rows(held),
-                batch_size=self.batch_size or _even(len(kept), batch_size),
-                loss=problem.loss,
-                optimizer=optimizer,
-            )
-            curves = [curve["val"] for curve in trained._record.curves]
-            if any(len(curve) < length for curve in curves):
-                raise ValueError(
-                    "the loss on the held-out rows is not finite: lower learning_rate, or look "
-                    "for extreme values in X"
-                )
-            return np.mean(curves, axis=0)
-
+        shapes = {"plain": plain, "curves": plain.with_curves(n_rows)}
+        kinds = self._kinds()
+        kind, rng = kinds[0], self.rng(0)
         if self.early_stopping:
             splits = validation_splits(problem.splitting, n_rows, self.validation_fraction, rng)
-            epochs = choose_epochs(pilots, splits, epochs, steps_per_epoch)
+            # Each kind gets the same seeds, and so the same batches and first weights.
+            pilots = {
+                each: partial(self._pilots, problem, shapes[each], batch_size, copy.deepcopy(rng))
+                for each in kinds
+            }
+            kind, epochs = choose(pilots, splits, epochs, steps_per_epoch, not plain.scales_targets)
         counts = self.n_members, self.n_resamples, self.members_per_resample
         ensemble = self._trainer(*counts, problem.resampling, self.seed, epochs, self.progress).fit(
-            problem.architecture.build,
+            shapes[kind].build,
             problem.rows(slice(None)),
             batch_size=batch_size,
             loss=problem.loss,
-            optimizer=replace(optimizer, decay_epochs=epochs),
+            optimizer=self._optimizer(shapes[kind], n_rows, epochs),
         )
-        return ensemble, epochs
+        with warnings.catch_warnings(action="ignore"):  # the trainer has given them
+            plan = MemberCounts(*counts, problem.resampling, self.seed).plan(n_rows)
+        if (check := check_out_of_bag(problem, ensemble, plan, self.rng(2))) is not None:
+            other = "" if kind == "curves" else 'network="curves", '
+            warn_if_biased(check, f"Try {other}more epochs, larger layers or better features")
+        return Fitted(shapes[kind], ensemble, epochs)
+
+    def _kinds(self) -> tuple[str, ...]:
+        if self.network != "auto":
+            return (self.network,)
+        # No hidden layers is a request for a linear model.
+        return _recipe.NETWORKS if self.hidden_layer_sizes else ("plain",)
+
+    def _optimizer(
+        self, shape: _recipe.Architecture, n_rows: int, decay_epochs: int | None = None
+    ) -> _recipe.Optimizer:
+        decay = self.weight_decay
+        if decay is None:
+            decay = _recipe.default_weight_decay(shape, n_rows)
+        return _recipe.Optimizer(self.learning_rate, float(decay), shape.n_ramps > 0, decay_epochs)
+
+    def _pilots(
+        self,
+        problem: TrainingProblem,
+        shape: _recipe.Architecture,
+        batch_size: int,
+        rng: np.random.Generator,
+        kept: Rows,
+        held: Rows,
+        length: int,
+    ) -> NDArray:
+        """The mean held-out loss of two networks after each of `length` epochs."""
+        seed = int(rng.integers(2**63))
+        trained = self._trainer(1, 1, 1, EveryRow(), seed, length, progress=False).fit(
+            shape.build,
+            problem.rows(kept),
+            problem.rows(held),
+            batch_size=self.batch_size or _even(len(kept), batch_size),
+            loss=problem.loss,
+            optimizer=self._optimizer(shape, len(problem.inputs)),
+        )
+        curves = [curve["val"] for curve in trained._record.curves]
+        if any(len(curve) < length for curve in curves):
+            raise ValueError(
+                "the loss on the held-out rows is not finite: lower learning_rate, or look "
+                "for extreme values in X"
+            )
+        return np.mean(curves, axis=0)
 
     def _trainer(
         self,

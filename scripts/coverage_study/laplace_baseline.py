@@ -21,7 +21,7 @@ def laplace_moments(model: Any, X: NDArray, y: NDArray, points: NDArray, weights
     """
     from laplace import Laplace
 
-    member, classifies = copy.deepcopy(model._ensemble.original[0]), is_classifier(model)
+    member, classifies = copy.deepcopy(model._ensemble.original[0]).double(), is_classifier(model)
 
     def inputs(rows: NDArray) -> torch.Tensor:
         return member.scale_inputs(torch.tensor(model._encode(rows).inputs(slice(None), float)))

@@ -67,6 +67,15 @@ class Cheap:
         return Answer(*(part[:, 1] if classifies(run) else part for part in parts))
 
 
+def plain_network(run: Run) -> Answer:
+    """The default I_O, had the pilots been given no choice."""
+    return Cheap()({name: run[f"plain_{name}"] for name in ("original", "right", "right_scale")})
+
+
+def boosting(run: Run) -> Answer:
+    return Answer(*[run["boosted"]] * 3)
+
+
 def spread(run: Run) -> Answer:
     members = _values(run, "original")
     point, half = members.mean(0), _Z * members.std(0, ddof=1)

@@ -1,13 +1,15 @@
-"""Six ways to draw a data set whose true function is known."""
+"""Ways to draw a data set whose true function is known."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy import signal, special
+from sklearn.ensemble import RandomForestRegressor
 
 from cheap_ensemble.stats import Bootstrap, ByGroup, CircularBlocks, Resampling
 
@@ -27,6 +29,8 @@ class Problem:
     features: Callable[[Generator, int], NDArray]
     truth: Callable[[NDArray], NDArray]
     classifies: bool = field(default=False, kw_only=True)
+    is_smooth: bool = field(default=True, kw_only=True)
+    """Smooth problems have the stricter goals, and compare every kind of interval."""
 
     def data_set(self, number: int) -> DataSet:
         return self.draw(np.random.default_rng([1, number, *self.name.encode()]))
@@ -102,6 +106,49 @@ def _draw_series(rng: Generator) -> DataSet:
     return DataSet(X, _surface(X) + 0.7 * series[:, 4], CircularBlocks())
 
 
+def _sine(X: NDArray) -> NDArray:
+    return np.sin(6 * np.pi * X[:, 0]) + X[:, 1]
+
+
+def _sparse(X: NDArray) -> NDArray:
+    return 2 * X[:, 0] + np.sin(2 * np.pi * X[:, 1]) + 2 * X[:, 2] * X[:, 3]
+
+
+def _steps(X: NDArray) -> NDArray:
+    return 2.0 * (X[:, 0] > 0.5) + (X[:, 1] > 0.3)
+
+
+def _rough(
+    name: str,
+    truth: Callable[[NDArray], NDArray],
+    features: Callable[[Generator, int], NDArray],
+    n_rows: int,
+    noise: float | None,
+) -> Problem:
+    """Without `noise`, the truth is the probability of class 1."""
+
+    def draw(rng: Generator) -> DataSet:
+        X = features(rng, n_rows)
+        return DataSet(X, rng.normal(truth(X), noise) if noise else rng.binomial(1, truth(X)))
+
+    return Problem(name, draw, features, truth, classifies=not noise, is_smooth=False)
+
+
+def _as_probability(
+    truth: Callable[[NDArray], NDArray], mean: float
+) -> Callable[[NDArray], NDArray]:
+    return lambda X: special.expit(2 * (truth(X) - mean))
+
+
+def forest_problem(table: Path) -> Problem:
+    """The truth is a forest fitted to a CSV file with a header and the target last."""
+    values = np.loadtxt(table, delimiter=",", skiprows=1)
+    X, y = values[:, :-1], values[:, -1]
+    forest = RandomForestRegressor(max_depth=6, random_state=0).fit(X, y)
+    name = f"forest-{table.stem}"
+    return _rough(name, forest.predict, lambda rng, n: rng.choice(X, n), 500, 5.0)
+
+
 PROBLEMS = {
     problem.name: problem
     for problem in (
@@ -111,5 +158,10 @@ PROBLEMS = {
         Problem("classes", _draw_classes, _normal, _probability, classifies=True),
         Problem("groups", _draw_groups, _normal, _surface),
         Problem("series", _draw_series, _normal, _surface),
+        _rough("sine", _sine, _uniform(4), 400, 0.3),
+        _rough("sparse", _sparse, _uniform(60), 300, 0.5),
+        _rough("steps", _steps, _uniform(4), 400, 0.5),
+        _rough("sine-classes", _as_probability(_sine, 0.5), _uniform(4), 400, None),
+        _rough("sparse-classes", _as_probability(_sparse, 1.5), _uniform(60), 300, None),
     )
 }

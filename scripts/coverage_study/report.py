@@ -6,7 +6,15 @@ from itertools import product
 
 import numpy as np
 
-from coverage_study.methods import Cheap, Laplace, Method, Percentile, spread
+from coverage_study.methods import (
+    Cheap,
+    Laplace,
+    Method,
+    Percentile,
+    boosting,
+    plain_network,
+    spread,
+)
 from coverage_study.problems import PROBLEMS
 from coverage_study.runs import Run
 from coverage_study.scores import Estimate, Score, score
@@ -14,6 +22,8 @@ from coverage_study.scores import Estimate, Score, score
 DEFAULT = Cheap()
 MEAN_GOAL = (0.93, 0.98)
 TRUTH_GOAL = 0.90
+ROUGH_TRUTH_GOAL = 0.88
+ROUGH_ERROR_GOAL = 1.5
 
 # (R0, B, R) that spend up to 6, 12 and 30 networks.
 _BUDGETS = (
@@ -26,20 +36,27 @@ _SCHEMES = {"right": "right scheme", "bootstrap": "bootstrap", "half": "half-sam
 
 class Report:
     def __init__(self, runs: dict[str, list[Run]]) -> None:
-        self.runs = runs
+        self.all_runs = runs
+        self.runs = {name: each for name, each in runs.items() if "singles" in each[0]}
+        """Those of the smooth problems, on which the kinds of interval are compared."""
         self.score = cache(self._score)
 
     def _score(self, name: str, method: Method) -> Score:
-        problem = PROBLEMS[name]
-        return score([method(run) for run in self.runs[name]], problem.truth(problem.test_points()))
+        runs = self.all_runs[name]
+        return score([method(run) for run in runs], runs[0]["truth"])
 
     def meets_goal(self, name: str) -> bool:
-        result = self.score(name, DEFAULT)
-        least, most = MEAN_GOAL
-        return least <= result.covers_mean.mean <= most and result.covers_truth.mean >= TRUTH_GOAL
+        covers_mean, covers_truth, _, error = (e.mean for e in self.score(name, DEFAULT))
+        if name in PROBLEMS and PROBLEMS[name].is_smooth:
+            return MEAN_GOAL[0] <= covers_mean <= MEAN_GOAL[1] and covers_truth >= TRUTH_GOAL
+        most_error = ROUGH_ERROR_GOAL * self.score(name, boosting).error.mean
+        return covers_truth >= ROUGH_TRUTH_GOAL and error <= most_error
 
     def summary(self) -> str:
-        return "\n\n".join([self._defaults(), self._baselines(), self._sizes(), self._budgets()])
+        tables = [self._defaults(), self._choice(), self._warnings()]
+        if self.runs:
+            tables += [self._baselines(), self._sizes(), self._budgets()]
+        return "\n\n".join(tables)
 
     def details(self) -> str:
         """Every setting on every problem, with standard errors."""
@@ -57,21 +74,42 @@ class Report:
                 figures = map(_with_error, self.score(name, baseline)[:3])
                 yield [name, "", label, "", "", networks, networks, *figures]
 
+    def _mean(self, name: str, key: str) -> float:
+        return float(np.mean([run[key] for run in self.all_runs[name]]))
+
     def _defaults(self) -> str:
         rows = []
-        for name, runs in self.runs.items():
+        for name, runs in self.all_runs.items():
             result = self.score(name, DEFAULT)
-            costs = [np.mean([run[key] for run in runs]) for key in ("epochs", "steps")]
-            seconds = np.mean([run["cpu_seconds"] for run in runs])
-            warned = np.mean([bool(DEFAULT.prediction(run).summary().warnings) for run in runs])
+            errors = result.error.mean, self.score(name, boosting).error.mean
             rows.append(
-                [name, len(runs), *map(_with_error, result[:2])]
-                + [f"{result.width.mean:.2f}", f"{result.error.mean:.3f}"]
-                + [*(f"{cost:.0f}" for cost in costs), f"{seconds:.1f}", f"{warned:.0%}"]
+                [name, len(runs), *map(_with_error, result[:2]), f"{result.width.mean:.2f}"]
+                + [f"{error:.3f}" for error in errors]
+                + [f"{self._mean(name, 'epochs'):.0f}", f"{self._mean(name, 'cpu_seconds'):.1f}"]
                 + ["met" if self.meets_goal(name) else "MISSED"]
             )
-        header = "Problem|Data sets|Mean|Truth|Width|Error|Epochs|Steps|CPU s|Warned|Goal"
+        header = "Problem|Data sets|Mean|Truth|Width|Error|Boosting's|Epochs|CPU s|Goal"
         return _table("I_O with the defaults", header, rows)
+
+    def _choice(self) -> str:
+        rows = []
+        for name in self.all_runs:
+            results = self.score(name, DEFAULT), self.score(name, plain_network)
+            pairs = [[result[figure].mean for result in results] for figure in (0, 1, 3)]
+            cells = [f"{chosen:.3f} / {plain:.3f}" for chosen, plain in pairs]
+            rows.append([name, f"{self._mean(name, 'has_curves'):.0%}", *cells])
+        return _table(
+            "The pilots' choice / the plain network", "Problem|Curves|Mean|Truth|Error", rows
+        )
+
+    def _warnings(self) -> str:
+        keys = ("fit_warned", "check_warned", "plain_fit_warned", "plain_check_warned")
+        rows = []
+        for name, runs in self.all_runs.items():
+            others = np.mean([bool(DEFAULT.prediction(run).summary().warnings) for run in runs])
+            rows.append([name, *(f"{self._mean(name, key):.0%}" for key in keys), f"{others:.0%}"])
+        header = "Problem|fit|check_bias|fit, plain|check_bias, plain|Other warnings"
+        return _table("Data sets with a BiasWarning", header, rows)
 
     def _baseline_methods(self) -> dict[str, tuple[int, Method]]:
         methods: dict[str, tuple[int, Method]] = {"Members' spread": (5, spread)}

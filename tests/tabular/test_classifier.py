@@ -43,7 +43,7 @@ def test_a_class_of_one_row_stays_with_the_pilots_and_gets_valid_bounds(houses, 
     frame, price = houses
     labels = np.where(np.arange(160) < 6, np.arange(160) + 2, price > 22)
     model = CheapEnsembleClassifier(**quick | {"early_stopping": True}).fit(frame, labels)
-    assert [len(np.unique(data[1])) for data, *_ in fits] == [8] * 4
+    assert [len(np.unique(data[1])) for data, *_ in fits] == [8] * 7
     (low, high), point = model.predict_interval(frame), model.predict_proba(frame)
     assert ((low >= 0) & (low <= point) & (point <= high) & (high <= 1)).all()
 

@@ -2,14 +2,15 @@ import warnings
 
 import numpy as np
 import pytest
+from sklearn.base import clone
 from sklearn.datasets import load_diabetes
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import RidgeCV
 from sklearn.model_selection import cross_val_score
 
 from cheap_ensemble.tabular import CheapEnsembleRegressor
+from cheap_ensemble.tabular._pilots import best_epoch, best_network
 from cheap_ensemble.tabular._recipe import default_batch_size, default_max_epochs
-from cheap_ensemble.tabular._stopping import best_epoch
 
 
 def test_a_small_noisy_table_is_not_overfitted():
@@ -48,6 +49,45 @@ def test_too_few_epochs_are_reported():
 def test_a_table_too_small_to_split_is_still_fitted():
     model = CheapEnsembleRegressor(1, 1, random_state=0).fit([[0], [1], [2]], [0, 10, 20])
     np.testing.assert_allclose(model.predict([[0], [2]]), [0, 20], atol=2)
+
+
+def test_the_pilots_choose_curves_for_a_fast_wave_and_not_for_a_plane(tmp_path):
+    rng = np.random.default_rng(0)
+    X, noise = rng.uniform(size=(300, 3)), rng.normal(0, 0.3, 300)
+    wave, plane = np.cos(22 * X[:, 0]), X.sum(1)
+    model = CheapEnsembleRegressor(2, 1, members_per_resample=1, random_state=0)
+    chosen = model.fit(X, plane + noise).predict(X)
+    assert model.network_ == "plain"
+    plain = clone(model).set_params(network="plain").fit(X, plane + noise)
+    np.testing.assert_array_equal(chosen, plain.predict(X))
+    predicted = model.fit(X, wave + noise).predict(X)
+    assert model.network_ == "curves" and np.std(predicted - wave) < 0.15
+    model.save(tmp_path)
+    np.testing.assert_array_equal(CheapEnsembleRegressor.load(tmp_path).predict(X), predicted)
+
+
+@pytest.mark.parametrize("columns", [["area", "town", "age"], ["town"]])
+def test_curves_take_categories_gaps_and_repeated_values(houses, quick, columns):
+    frame, price = houses
+    frame = frame.assign(area=frame.area.round(-1))[columns]
+    curves, plain = (
+        CheapEnsembleRegressor(**quick, network=kind).fit(frame, price).score(frame, price)
+        for kind in ("curves", "plain")
+    )
+    assert curves > plain - 0.02 > 0.2
+    with pytest.raises(ValueError, match="network must be .* got 'trees'"):
+        CheapEnsembleRegressor(network="trees").fit(frame, price)
+
+
+def test_curves_must_win_by_more_than_chance():
+    def winner(loss, n_held, classifies=False):
+        return best_network({"plain": np.ones(9), "curves": np.array(loss)}, n_held, classifies)
+
+    # The margin is 0.6 / sqrt(100) in log-likelihood, which is half the log of a squared error.
+    assert [winner([np.exp(-gain)], 100) for gain in (0.11, 0.13)] == ["plain", "curves"]
+    assert [winner([1 - gain], 100, True) for gain in (0.05, 0.07)] == ["plain", "curves"]
+    assert winner([0.97], 10_000) == "curves"
+    assert winner([1.1, 0.7, 1.1], 100) == "plain"
 
 
 def test_the_best_epoch_is_the_middle_of_the_valley():

@@ -193,7 +193,7 @@ def test_held_out_rows_are_apart_and_respect_groups_and_time(quick, fits, scheme
 
     *pilots, (data, _, _) = fits
     trained = rows(data)
-    assert len(set(trained)) == len(trained) == 96 and len(pilots) == 3
+    assert len(set(trained)) == len(trained) == 96 and len(pilots) == 6
     splits = [(rows(kept), rows(held)) for kept, held, _ in pilots]
     assert all(sorted([*kept, *held]) == list(trained) for kept, held in splits)
     for kept, held in [*splits, (trained, np.setdiff1d(np.arange(120), trained))]:

@@ -65,9 +65,12 @@ def test_the_study_runs_and_resumes(pytestconfig, monkeypatch, capsys, fits):
     script = runpy.run_path(str(pytestconfig.rootpath / "scripts" / "coverage.py"))
     monkeypatch.setattr(runs, "find_spec", lambda name: None)
     arguments = ["--problems", "classes", "series", "--data-sets", "2", "--max-epochs", "1"]
+    np.savetxt("table.csv", np.arange(60).reshape(20, 3), delimiter=",", header="a,b,y")
+    arguments += ["--forest", "table.csv"]
     assert script["main"]([*arguments, "--seconds", "-1"]) == script["UNFINISHED"]
     assert script["main"](arguments) == 0
-    assert "| Members' spread | 5 |" in capsys.readouterr().out
+    summary = capsys.readouterr().out
+    assert "| Members' spread | 5 |" in summary and "| forest-table | 2 |" in summary
     fits.clear()
     assert script["main"]([*arguments, "--details"]) == 0
     assert "| series | bootstrap | I_M | 10 | 1 | 15 |" in capsys.readouterr().out

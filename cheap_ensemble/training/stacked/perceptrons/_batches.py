@@ -62,7 +62,7 @@ class TrainingBatches:
         """Let the kernel shuffle, if it gives the schedule's own order."""
         schedule = self._schedule
         source = schedule.source
-        is_plain = source.shuffle and source.shards == 1 and not getattr(source, "sampler", None)
+        is_plain = source.shuffle and source.shards == 1 and source.sampler is None
         if self._table and self._distinct is None and is_plain:
             own = kernel.shuffled(schedule.indices[member.group], self._keys([member], 0)[0])
             if np.array_equal(own[: sum(schedule.sizes)], schedule.order(member, 0)):

@@ -80,9 +80,7 @@ def _check(
     weights = itemsize * sum(tensor.numel() for tensor in tensors.values())
     width = network.widths[0] + 2 * sum(network.widths[1:])
     width += 2 * module.network.body.heights.numel() if network.has_curves else 0
-    in_memory = (
-        job.source.tensors is not None and is_fixed and not getattr(job.source, "sampler", None)
-    )
+    in_memory = job.source.tensors is not None and is_fixed and job.source.sampler is None
     state = 4 * weights + x.nbytes + y.nbytes
     return PerceptronStacking(network, state, len(x) * width * itemsize, in_memory, uses_kernel)
 

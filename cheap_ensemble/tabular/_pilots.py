@@ -1,11 +1,11 @@
-"""Early stopping that costs the members no rows: pilot networks choose the number of epochs.
+"""Pilot networks choose the kind of network and the epochs, which costs the members no rows.
 
 The pilots' rows are held out of the data itself, never out of a resample, where copies of one row
 would fall on both sides.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ _FEWEST_ROWS = 10
 # An epoch whose loss is this share above the lowest has 1/e of the lowest's say.
 _TOLERANCE = 0.05
 _STILL_FALLING = 0.9
+_MARGIN = 0.6
 
 Pilots = Callable[[Rows, Rows, int], NDArray]
 """Given the rows kept, the rows held out and the epochs: the held-out loss after each epoch."""
@@ -56,13 +57,23 @@ def validation_splits(
     return splits
 
 
-def choose_epochs(
-    pilots: Pilots, splits: list[tuple[Rows, Rows]], max_epochs: int, steps_per_epoch: int
-) -> int:
+def choose(
+    pilots: Mapping[str, Pilots],
+    splits: list[tuple[Rows, Rows]],
+    max_epochs: int,
+    steps_per_epoch: int,
+    classifies: bool,
+) -> tuple[str, int]:
+    """The kind of network and its epochs. The first kind stays unless another is clearly better."""
     if not splits:
-        return math.ceil(max_epochs / _STRETCH)
+        return next(iter(pilots)), math.ceil(max_epochs / _STRETCH)
     length = max(math.ceil(max_epochs / _STRETCH), min(max_epochs, _SHORTEST_PILOT))
-    losses = np.mean([pilots(kept, held, length) for kept, held in splits], axis=0)
+    curves = {
+        kind: np.mean([train(kept, held, length) for kept, held in splits], axis=0)
+        for kind, train in pilots.items()
+    }
+    kind = best_network(curves, sum(len(held) for _, held in splits), classifies)
+    losses = curves[kind]
     if length == max_epochs and losses[-1] < _STILL_FALLING * losses[(length - 1) // 2]:
         warn(
             f"the held-out loss was still falling at max_epochs={max_epochs}. Underfitted networks "
@@ -70,7 +81,21 @@ def choose_epochs(
             ConvergenceWarning,
         )
     epochs = max(round(_STRETCH * best_epoch(losses)), math.ceil(_FEWEST_STEPS / steps_per_epoch))
-    return min(epochs, max_epochs)
+    return kind, min(epochs, max_epochs)
+
+
+def best_network(curves: Mapping[str, NDArray], n_held: int, classifies: bool) -> str:
+    """By the held-out log-likelihood of a row, over each kind's best three epochs in a row.
+
+    A choice that chance decides would add noise which the bootstrap does not repeat.
+    """
+    scores = {}
+    for kind, losses in curves.items():
+        window = min(3, len(losses))
+        lowest = np.convolve(losses, np.ones(window) / window, "valid").min()
+        handicap = _MARGIN / math.sqrt(n_held) if scores else 0.0
+        scores[kind] = handicap + (lowest if classifies else math.log(max(lowest, 1e-12)) / 2)
+    return min(scores, key=scores.__getitem__)
 
 
 def best_epoch(losses: NDArray) -> float:
