@@ -18,7 +18,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import cheap_ensemble as ce
 from cheap_ensemble.training.stacked.modules import _loop, _sizing
 from tests.training import habits
-from tests.training.models import Regressor, assert_same_members, members, table, trainer
+from tests.training.models import LazyRows, Regressor, assert_same_members, members, table, trainer
 
 X, y = table()
 is_batched = torch._C._functorch.is_batchedtensor
@@ -121,6 +121,16 @@ def test_members_that_talk_through_a_class_attribute_are_not_stacked():
 
     with pytest.raises(ce.StackingError, match="Python state in .*losses"):
         trainer(engine="stacked").fit(Talking, (X, y))
+
+
+def test_members_that_relabel_the_data_set_each_their_own_way_are_not_stacked():
+    class Relabelling(Regressor):
+        def on_train_epoch_end(self):
+            rows = self.trainer.train_dataloader.dataset
+            rows.y = (y + self(X).detach()) / 2
+
+    with pytest.raises(ce.StackingError, match="change the data set in different ways"):
+        trainer(engine="stacked").fit(Relabelling, LazyRows(X, y))
 
 
 class Note:

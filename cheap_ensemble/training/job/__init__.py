@@ -35,7 +35,7 @@ from cheap_ensemble.training.job._python_state import (
     shared_state,
     summary,
 )
-from cheap_ensemble.training.job._stacks import divide_into_stacks
+from cheap_ensemble.training.job._stacks import StackingError, divide_into_stacks
 from cheap_ensemble.training.job._supervised import (
     Loss,
     OptimizerFactory,
@@ -45,7 +45,7 @@ from cheap_ensemble.training.job._supervised import (
 )
 from cheap_ensemble.training.job._trainer_stub import (
     LenientTrainerStub,
-    StackingError,
     TrainerStub,
+    call_step,
     idle_trainer,
 )

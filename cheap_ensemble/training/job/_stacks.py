@@ -1,4 +1,4 @@
-"""Which members share a stack.
+"""Which members share a stack, and the error for those that cannot.
 
 A checkpoint is found by its stack's members, so another division loses a stopped run's progress.
 """
@@ -27,3 +27,10 @@ def _interleave(members: list[Member], limit: int, workers: int) -> list[list[Me
     if count > workers:
         count = min(len(members), -(-count // workers) * workers)
     return [members[first::count] for first in range(count)]
+
+
+class StackingError(ValueError):
+    """The stacked engine cannot give the members that the sequential engine would.
+
+    With `engine="stacked"` it reaches the caller. With "auto" it is the reason for falling back.
+    """

@@ -1,31 +1,15 @@
-"""Running a LightningModule's steps without a Trainer around it."""
+"""Running a trial model's hooks and steps without a Trainer around it."""
 
 import inspect
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Self
+from functools import lru_cache
+from typing import Any, Self
 
 import lightning as L
-import torch
 from lightning.pytorch.plugins.environments import LightningEnvironment
-from torch import Tensor
 
 from cheap_ensemble._torch import is_lightning
 from cheap_ensemble.training.job._job import Job
-
-
-class StackingError(ValueError):
-    """The stacked engine cannot give the members that the sequential engine would.
-
-    With `engine="stacked"` it reaches the caller. With "auto" it is the reason for falling back.
-    """
-
-
-class Logged(NamedTuple):
-    value: Tensor
-    on_step: bool
-    on_epoch: bool
-    is_mean: bool
-    batch_size: int | None
 
 
 def idle_trainer(logger: Any = False, **options: Any) -> L.Trainer:
@@ -61,25 +45,15 @@ class TrainerStub:
         self.num_training_batches = n_batches
         self.estimated_stepping_batches = recipe.total_steps(n_batches)
         self.datamodule = job.datamodule
-        self.logged: dict[str, Logged] = {}
         self._module = module
-        self._takes_index = {
-            hook: _takes_batch_index(getattr(module, hook))
-            for hook in ("training_step", "validation_step")
-        }
         for part in module.modules():
             if is_lightning(part, "LightningModule"):
-                vars(part).update(_trainer=self, log=self._log)
+                vars(part).update(_trainer=self, log=_ignore)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):
             raise AttributeError(name)
-        raise StackingError(f"the module uses trainer.{name}")
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name == "should_stop":
-            raise StackingError("the module sets trainer.should_stop")
-        super().__setattr__(name, value)
+        raise RuntimeError(f"trainer.{name} is not known before the fit starts")
 
     def leave(self) -> None:
         for part in self._module.modules():
@@ -88,33 +62,7 @@ class TrainerStub:
                 del vars(part)["log"]
 
     def step(self, batch: Any, index: int) -> Any:
-        hook = "training_step" if self.training else "validation_step"
-        self.logged = {}
-        arguments = (batch, index) if self._takes_index[hook] else (batch,)
-        return getattr(self._module, hook)(*arguments)
-
-    def _log(
-        self,
-        name: str,
-        value: Any,
-        prog_bar: bool = False,
-        logger: bool | None = None,
-        on_step: bool | None = None,
-        on_epoch: bool | None = None,
-        reduce_fx: Any = "mean",
-        *unused: Any,
-        batch_size: int | None = None,
-        **unused_options: Any,
-    ) -> None:
-        if not isinstance(value, Tensor | int | float):
-            raise StackingError(f"it logs {name!r} as a {type(value).__name__}, which keeps state")
-        self.logged[name] = Logged(
-            torch.as_tensor(value).detach(),
-            self.training if on_step is None else on_step,
-            self.validating if on_epoch is None else on_epoch,
-            reduce_fx in ("mean", "avg", torch.mean),
-            batch_size,
-        )
+        return call_step(self._module.training_step, batch, index)
 
 
 class LenientTrainerStub(TrainerStub):
@@ -127,9 +75,6 @@ class LenientTrainerStub(TrainerStub):
             raise AttributeError(name)
         self.was_asked = True
         return _AnyValue()
-
-    def _log(self, *args: Any, **kwargs: Any) -> None:
-        pass
 
 
 class _AnyValue:
@@ -157,6 +102,16 @@ class _AnyValue:
     __len__ = __index__
 
 
-def _takes_batch_index(step: Any) -> bool:
-    parameters = inspect.signature(step).parameters.values()
+def call_step(step: Any, batch: Any, index: int) -> Any:
+    """As Lightning does, pass the batch's index only to a step that takes it."""
+    return step(batch, index) if _takes_index(getattr(step, "__func__", step)) else step(batch)
+
+
+@lru_cache(maxsize=64)
+def _takes_index(step: Any) -> bool:
+    parameters = [p for p in inspect.signature(step).parameters.values() if p.name != "self"]
     return len(parameters) > 1 or any(p.kind is p.VAR_POSITIONAL for p in parameters)
+
+
+def _ignore(*args: Any, **kwargs: Any) -> None:
+    pass

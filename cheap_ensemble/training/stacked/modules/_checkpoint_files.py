@@ -5,7 +5,6 @@ replaces it. So it waits in memory for a few seconds, or until something could o
 """
 
 import copy
-import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,22 +12,18 @@ from torch import Tensor
 
 from cheap_ensemble._torch import lightning_package
 
-_MOST_SECONDS_IN_MEMORY = 10.0
-
 
 class CheckpointFiles:
     def __init__(self, lightning: Any) -> None:
         self._io = lightning.plugins.TorchCheckpointIO()
         self._waiting: dict[str, dict[str, Any]] = {}
-        self._written_at = time.monotonic()
         self.may_wait = False
         """Set while a plain ModelCheckpoint runs, which does not read its files back."""
         self._always_write = False
 
     def save(self, path: Any, checkpoint: dict[str, Any]) -> None:
         self._waiting[str(path)] = checkpoint
-        is_due = time.monotonic() > self._written_at + _MOST_SECONDS_IN_MEMORY
-        if is_due or self._always_write or not self.may_wait:
+        if self._always_write or not self.may_wait:
             self.write()
 
     def remove(self, path: Any) -> None:
@@ -39,7 +34,6 @@ class CheckpointFiles:
         while self._waiting:
             path, checkpoint = self._waiting.popitem()
             self._io.save_checkpoint(checkpoint, path)
-        self._written_at = time.monotonic()
 
     def write_from_now_on(self) -> None:
         self._always_write = True

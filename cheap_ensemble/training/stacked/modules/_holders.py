@@ -23,7 +23,7 @@ _OPAQUE_PACKAGES = {"numpy", "pandas", "tqdm", "cheap_ensemble", *sys.stdlib_mod
 
 def items_of(value: Any) -> dict[Any, Any] | None:
     """What a value holds, by key or position, or None if it is to be taken as a whole."""
-    kind: type = type(value)
+    kind: Any = type(value)
     if issubclass(kind, dict):
         return dict(dict.items(value))
     if issubclass(kind, list | deque):

@@ -66,10 +66,10 @@ def _attention(
         tensor = tensor[(None,) * (query.ndim - tensor.ndim)]
         return stacked(tensor, size).expand(size, n_rows, *tensor.shape[1:]).flatten(0, 1)
 
-    inputs = [as_rows(tensor) for tensor in (query, key, value)]
+    q, k, v = (as_rows(tensor) for tensor in (query, key, value))
     mask = None if attn_mask is None else as_rows(attn_mask)
     with temporarily_clear_interpreter_stack():  # its dropout is drawn once, for all rows
-        output = F.scaled_dot_product_attention(*inputs, mask, *options, **named_options)
+        output = F.scaled_dot_product_attention(q, k, v, mask, *options, **named_options)
     return batched(output.unflatten(0, (size, n_rows)))
 
 
@@ -112,8 +112,11 @@ def _convolution(
 ) -> Tensor:
     if not (_are_cpu_images(input) and is_batched(weight)):
         return F.conv2d(input, weight, bias, stride, padding, dilation, groups)
-    joined = [None if t is None else stacked(t, size).flatten(0, 1) for t in (weight, bias)]
-    output = F.conv2d(_as_channels(input, size), *joined, stride, padding, dilation, groups * size)
+    weight = stacked(weight, size).flatten(0, 1)
+    bias = None if bias is None else stacked(bias, size).flatten(0, 1)
+    output = F.conv2d(
+        _as_channels(input, size), weight, bias, stride, padding, dilation, groups * size
+    )
     return _from_channels(output, size)
 
 

@@ -154,7 +154,7 @@ class EpochLog:
         values = torch.stack([self._as_tensor(value) for value in series.values])
         reduction = getattr(series.call.reduce_fx, "__name__", series.call.reduce_fx).lower()
         if reduction not in ("mean", "avg"):
-            return {"sum": values.sum, "max": values.amax, "min": values.amin}[reduction](
+            return getattr(values, {"sum": "sum", "max": "amax", "min": "amin"}[reduction])(
                 0
             ).unbind()
         if len(values) == 1:

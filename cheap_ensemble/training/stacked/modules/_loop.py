@@ -1,7 +1,7 @@
 """The fit of one stack. It keeps the order of events of Lightning's own loop."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import islice
 from typing import Any
 
@@ -11,21 +11,8 @@ from torch import Tensor
 from cheap_ensemble._torch import seed_globals
 from cheap_ensemble.plan import Member, Stream
 from cheap_ensemble.store import capture
-from cheap_ensemble.training.data import (
-    Schedule,
-    dataset_settings,
-    dataset_settings_restored,
-    set_dataset_settings,
-)
-from cheap_ensemble.training.job import (
-    Job,
-    Tick,
-    Trained,
-    first_difference,
-    pick_validation_loss,
-    shared_state,
-    summary,
-)
+from cheap_ensemble.training.data import Schedule, dataset_settings_restored
+from cheap_ensemble.training.job import Job, Tick, Trained, pick_validation_loss, shared_state
 from cheap_ensemble.training.resume import Checkpoint
 from cheap_ensemble.training.stacked.modules._batches import StackedBatches, batch_of_member
 from cheap_ensemble.training.stacked.modules._comparison import ComparisonSchedule, compare_step
@@ -37,12 +24,16 @@ from cheap_ensemble.training.stacked.modules._loggers import write_to_loggers
 from cheap_ensemble.training.stacked.modules._logs import Entry, EpochLog
 from cheap_ensemble.training.stacked.modules._member import StackMember, limited_batches
 from cheap_ensemble.training.stacked.modules._resume import fit_state, restore_fit
+from cheap_ensemble.training.stacked.modules._shared import (
+    check_shared_state_unchanged,
+    run_in_turn,
+)
 from cheap_ensemble.training.stacked.modules._sizing import ModuleStacking
 from cheap_ensemble.training.stacked.modules._steps import Steps
 from cheap_ensemble.training.stacked.modules._trainer import MemberTrainer, Progress
 from cheap_ensemble.training.stacked.modules._validation import evaluating, run_validation
 
-_SECONDS_BETWEEN_LOGGER_SAVES = 10.0
+_SECONDS_BETWEEN_WRITES = 10.0
 _REUSED_BYTES = 30 * 2**20
 
 
@@ -70,6 +61,10 @@ def train_modules(
                     if fit.active:
                         checkpoint.save_if_due(fit.state)
                 return [fit.finished[member] for member in members]
+        except KeyboardInterrupt:
+            for member in fit.active:
+                member.write_files()
+            raise
         finally:
             fit.close()
     checkpoint.discard()  # the members had state that it could not hold
@@ -96,7 +91,7 @@ class StackFit:
         self.finished: dict[Member, Trained] = {}
         self._comparisons = {stage: ComparisonSchedule() for stage in ("train", "validate")}
         self._steps: Steps | None = None
-        self._loggers_saved_at = time.monotonic()
+        self._files_written_at = time.monotonic()
 
     @property
     def steps(self) -> Steps:
@@ -105,7 +100,7 @@ class StackFit:
         return self._steps
 
     def start(self) -> None:
-        self._for_each(lambda member: member.start(self._schedule))
+        run_in_turn(self.active, lambda member: member.start(self._schedule))
 
     def run_epoch(self) -> None:
         progress, first = self.progress, self.active[0]
@@ -131,10 +126,14 @@ class StackFit:
         def seed(member: StackMember) -> None:
             seed_globals(self._job.plan.seed_for(Stream.NOISE, member.member, self.progress.epoch))
 
+        def seed_and_call(member: StackMember) -> None:
+            seed(member)
+            member.call("on_train_epoch_start")
+
         has_hook = self.active[0].listeners("on_train_epoch_start")
         if has_hook:
             self.steps.scatter()
-            self._for_each(lambda member: (seed(member), member.call("on_train_epoch_start")))
+            run_in_turn(self.active, seed_and_call)
         if not has_hook or len(self.active) > 1:
             seed(self.members[0])
 
@@ -159,7 +158,7 @@ class StackFit:
     def call_each(self, hook: str) -> None:
         if self.active[0].listeners(hook):
             self.steps.scatter()
-            self._for_each(lambda member: member.call(hook))
+            run_in_turn(self.active, lambda member: member.call(hook))
 
     def _train(self) -> tuple[list[Tensor], EpochLog]:
         steps, progress, recipe = self.steps, self.progress, self._job.recipe
@@ -256,10 +255,10 @@ class StackFit:
             log.reset_metrics()
         for member in self.active:
             member.logs[stage] = EpochLog(1, member.device)
-        if time.monotonic() > self._loggers_saved_at + _SECONDS_BETWEEN_LOGGER_SAVES:
-            for logger in (each for member in self.active for each in member.trainer.loggers):
-                logger.save()
-            self._loggers_saved_at = time.monotonic()
+        if time.monotonic() > self._files_written_at + _SECONDS_BETWEEN_WRITES:
+            for member in self.active:
+                member.write_files()
+            self._files_written_at = time.monotonic()
 
     def _step_on_plateau(self, interval: str, count: int, *, when: bool) -> None:
         configs = self.active[0].trainer.lr_scheduler_configs
@@ -289,33 +288,6 @@ class StackFit:
             with dataset_settings_restored(self._job.source.dataset), member.own_turn():
                 self.finished[member.member] = member.finish()
             self.active.remove(member)
-
-    def _for_each(self, run: Callable[[StackMember], Any]) -> None:
-        """All members read one data set, so their hooks must all steer it alike."""
-        dataset = self._job.source.dataset
-        before, after = dataset_settings(dataset), []
-        for member in self.active:
-            set_dataset_settings(dataset, before)
-            with member.own_turn():
-                run(member)
-            if now := dataset_settings(dataset):
-                after.append(now)
-        if (
-            after
-            and after.count(after[0]) < len(after)
-            and len({repr(summary(a)) for a in after}) > 1
-        ):
-            raise NotStackable("the members' hooks change the data set in different ways")
-
-
-def check_shared_state_unchanged(before: dict[str, Any], owners: Sequence[Any]) -> None:
-    """Members in a stack take turns, so they must not talk through what they share."""
-    try:
-        changed = first_difference(before, shared_state(*owners))
-    except RuntimeError:  # a batched tensor, which cannot be read, was kept
-        changed = "a global or a class attribute"
-    if changed is not None:
-        raise NotStackable(f"the model keeps Python state in {changed}, which all members share")
 
 
 def _publish(steps: Steps, entries: Sequence[Entry]) -> None:

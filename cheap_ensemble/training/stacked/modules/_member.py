@@ -1,7 +1,6 @@
 """One member of a stack: a real module with its own callbacks, optimiser, loggers and curve."""
 
 import copy
-import inspect
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -26,6 +25,7 @@ from cheap_ensemble.training.job import (
     Job,
     LearningCurve,
     Trained,
+    call_step,
     is_users,
     own_callbacks,
     own_files,
@@ -147,6 +147,12 @@ class StackMember:
             logger.finalize("success")
         return self.result()
 
+    def write_files(self) -> None:
+        if hasattr(self, "trainer"):
+            self.trainer._files.write()
+            for logger in self.trainer.loggers:
+                logger.save()
+
     def result(self) -> Trained:
         if self.best is not None:
             restore(self.module, self.best)
@@ -205,8 +211,8 @@ class StackMember:
         return result
 
     def run_step(self, hook: str, batch: Any, index: int) -> Any:
-        self.hook, step = hook, getattr(self.module, hook)
-        return step(batch, index) if _takes_index(getattr(step, "__func__", step)) else step(batch)
+        self.hook = hook
+        return call_step(getattr(self.module, hook), batch, index)
 
     def batch_hook(self, hook: str) -> Any:
         """As in Lightning, the data module's comes before the module's."""
@@ -317,12 +323,6 @@ def _is_idle(callback: Any, hook: str) -> bool:
     """ModelCheckpoint looks at every step, but one that saves by steps is not stacked."""
     home = getattr(getattr(callback, hook), "__module__", None) or ""
     return hook in STEP_HOOKS and home.endswith(".callbacks.model_checkpoint")
-
-
-@cache
-def _takes_index(step: Any) -> bool:
-    parameters = [p for p in inspect.signature(step).parameters.values() if p.name != "self"]
-    return len(parameters) > 1 or any(p.kind is p.VAR_POSITIONAL for p in parameters)
 
 
 def _random_state() -> Any:

@@ -145,7 +145,7 @@ _RULES: dict[Any, Callable[..., Any]] = {
     **LAYER_RULES,
     **RECURRENT_RULES,
     **{
-        factory: partial(_own_copies, factory)  # type: ignore[arg-type]
+        factory: partial(_own_copies, factory)
         for factory in (torch.zeros, torch.ones, torch.empty, torch.full, torch.tensor)
     },
 }

@@ -63,7 +63,7 @@ class StackedState:
         self._memory: dict[int, tuple[str, Tensor]] = {}
         for position, objects in enumerate(self._roots):
             self._merge(objects, type(objects[0]).__name__ if position else "")
-        self._earlier_links = self._done = self._memory = {}
+        self._earlier_links, self._done, self._memory = {}, {}, {}
         self.is_gathered = True
 
     def scatter(self) -> None:
@@ -209,6 +209,7 @@ class StackedState:
         is_whole = isinstance(value, Tensor | Metric | MetricCollection)
         if known is not None and (is_whole or known[0] is known[-1]):
             return known
+        parts: Sequence[Any]
         if isinstance(value, Tensor):
             parts = self._split_tensor(value)
         elif isinstance(value, weakref.ref) and isinstance(value(), Tensor):
@@ -256,7 +257,7 @@ def _linked(tensors: Sequence[Tensor]) -> TensorLink:
         stack.requires_grad_(first.requires_grad)
     link = TensorLink(tensors, stack, batched(stack))
     if isinstance(first, nn.Parameter):
-        link.batched._is_param = True  # type: ignore[attr-defined]  # for isinstance
+        link.batched._is_param = True  # for isinstance
     return link
 
 

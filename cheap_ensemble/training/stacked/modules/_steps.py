@@ -70,6 +70,7 @@ class Steps:
         self._is_ready = False
         self.log = EpochLog(self.size, self._device)
         self.batch_size: Any = None
+        self._batch: Any = None
 
     @property
     def trace(self) -> int:

@@ -18,12 +18,13 @@ from cheap_ensemble.training.job import Job, StackingError, shared_state, summar
 from cheap_ensemble.training.stacked.modules._batches import batch_of_member, stack_batches
 from cheap_ensemble.training.stacked.modules._comparison import compare_step
 from cheap_ensemble.training.stacked.modules._errors import failures_as_stacking_errors
-from cheap_ensemble.training.stacked.modules._loop import StackFit, check_shared_state_unchanged
+from cheap_ensemble.training.stacked.modules._loop import StackFit
 from cheap_ensemble.training.stacked.modules._member import StackMember
 from cheap_ensemble.training.stacked.modules._obstacles import (
     obstacles_in_job,
     obstacles_in_optimizers,
 )
+from cheap_ensemble.training.stacked.modules._shared import check_shared_state_unchanged
 from cheap_ensemble.training.stacked.modules._sizing import ModuleStacking
 from cheap_ensemble.training.stacked.modules._state_copy import state_copied
 from cheap_ensemble.training.stacked.modules._steps import Steps
