@@ -25,14 +25,14 @@ def plain_network() -> nn.Module:
 
 
 class OwnClass(nn.Module):
-    """The same network behind a `forward` of its own, which `predict` cannot stack."""
+    """The same network behind a `forward` that does more, which `predict` cannot stack."""
 
     def __init__(self) -> None:
         super().__init__()
         self.network = plain_network()
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.network(x)
+        return self.network(x).neg_()
 
 
 @torch.no_grad()

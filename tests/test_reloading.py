@@ -227,10 +227,16 @@ def test_pruned_weights_come_back(tmp_path):
 
 
 def test_a_factory_that_will_not_do_is_reported_on_saving(tmp_path):
-    ensemble = ensemble_of(linear, lambda member: member.append(nn.Linear(2, 2)), fitted=True)
+    class Growing(nn.Sequential):
+        pass
+
+    def make_model():
+        return Growing(nn.Linear(3, 2))
+
+    ensemble = ensemble_of(make_model, lambda member: member.append(nn.Linear(2, 2)), fitted=True)
     with pytest.warns(UserWarning, match="will not do for load.* at '1'"):
         ensemble.save(tmp_path)
-    loaded = CheapEnsemble.load(tmp_path, lambda: linear().append(nn.Linear(2, 2)))
+    loaded = CheapEnsemble.load(tmp_path, lambda: make_model().append(nn.Linear(2, 2)))
     assert torch.equal(loaded(X).point, ensemble(X).point)
 
 

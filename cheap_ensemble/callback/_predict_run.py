@@ -102,9 +102,10 @@ class PredictRun:
         if not _same_weights(self._host, self._members[0]):
             self._differs = True
             self._warn(
-                "callback.prediction is for the weights that the fit ended with, and your model "
-                "now has others, as after loading a checkpoint: the intervals are not centred on "
-                'its predictions. For the best checkpoint, fit with weights="best" in the callback'
+                "callback.prediction is for the weights that the ensemble kept from the fit, and "
+                "your model now has others, as after loading a checkpoint: the intervals are not "
+                'centred on its predictions. Use ckpt_path="best" in predict together with '
+                'weights="best" in the callback, or neither'
             )
 
     def _warn(self, message: str | None) -> None:

@@ -74,6 +74,10 @@ def _is_array(value: Any) -> bool:
 
 def map_leaves(function: Callable[[Any], Any], batch: Any) -> Any:
     """Apply `function` to all that nested tuples, lists and mappings hold, and keep their types."""
+    if isinstance(batch, Tensor):  # first, since this runs for every member and batch
+        return function(batch)
+    if type(batch) is tuple:
+        return tuple([map_leaves(function, value) for value in batch])
     if isinstance(batch, Mapping):
         items = {key: map_leaves(function, value) for key, value in batch.items()}
         if type(batch) is dict or not isinstance(batch, MutableMapping):
@@ -129,21 +133,27 @@ def holds_tensors(thing: Any) -> bool:
 
 def count_rows(batch: Any) -> int | None:
     """The length of the first tensor. None if that lies in a graph, whose rows are unknown."""
-    leaves: list[Any] = []
-    map_leaves(leaves.append, batch)
-    for leaf in leaves:
-        if not isinstance(leaf, Tensor) and any(hasattr(leaf, n) for n in ("edge_index", "stores")):
+    for leaf in _leaves(batch):
+        if isinstance(leaf, Tensor):
+            if leaf.ndim:
+                return leaf.shape[0]
+        elif hasattr(leaf, "edge_index") or hasattr(leaf, "stores"):
             return None
-        for tensor in _tensors_in(leaf):
-            if tensor.ndim:
-                return tensor.shape[0]
+        elif (first := next((t for t in _tensors_in(leaf) if t.ndim), None)) is not None:
+            return first.shape[0]
     return None
 
 
+def _leaves(batch: Any) -> Iterator[Any]:
+    if isinstance(batch, Tensor) or not isinstance(batch, list | tuple | Mapping):
+        yield batch
+        return
+    for part in batch if isinstance(batch, list | tuple) else batch.values():
+        yield from _leaves(part)
+
+
 def arrays_in(batch: Any) -> list[Any]:
-    found: list[Any] = []
-    map_arrays(found.append, batch)
-    return [array for array in found if len(array.shape) > 0]
+    return [leaf for leaf in _leaves(batch) if _is_array(leaf)]
 
 
 def _with_arrays_for_lists(inputs: Any) -> Any:

@@ -75,7 +75,8 @@ class Call(NamedTuple):
                 dtype = next(integers_as, None)
             return copies.of_tensor(leaf, dtype, self.device)
 
-        args, kwargs = map_leaves(prepare, self.arguments(batch))
+        args, kwargs = self.arguments(batch)
+        args, kwargs = map_leaves(prepare, args), kwargs and map_leaves(prepare, kwargs)
         if not self.is_step:
             return self.member(*args, **kwargs)
         if overrides(uncompiled(self.member), "on_predict_batch_start"):
@@ -91,12 +92,15 @@ class Call(NamedTuple):
 
     def read(self, returned: Any, batch: Any) -> Picked:
         """The chosen part of what the member returned, with the rows on its first axis."""
-        value, variance = self.pick(returned)
-        inputs = self.arguments(batch)
-        is_one_tensor = isinstance(inputs[0][0], Tensor) if len(inputs[0]) == 1 else False
+        picked, (args, kwargs) = self.pick(returned), self.arguments(batch)
+        value, variance = picked
+        starts_with_tensor = bool(args) and isinstance(args[0], Tensor)
+        if starts_with_tensor and value.ndim and args[0].ndim and value.size(0) == args[0].size(0):
+            return picked
+        is_one_tensor = starts_with_tensor and len(args) == 1 and not kwargs
         is_uncut = self.calling.from_loader or self.calling.uncut
-        is_free = is_uncut and (self.is_step or bool(inputs[1]) or not is_one_tensor)
-        rows = count_rows(inputs)
+        is_free = is_uncut and (self.is_step or not is_one_tensor)
+        rows = count_rows((args, kwargs))
         return Picked(
             _with_rows(value, rows, is_free),
             None if variance is None else _with_rows(variance, rows, is_free),
@@ -107,7 +111,7 @@ class Call(NamedTuple):
 
     def _choice_may_be_for_other_method(self) -> bool:
         return (
-            isinstance(self.calling.options.output, str | int)
+            isinstance(self.calling.options.output, (str, int))
             and not self.calling.output_is_binding
             and all(overrides(uncompiled(self.member), m) for m in ("forward", "predict_step"))
         )

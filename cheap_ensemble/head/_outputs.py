@@ -57,7 +57,7 @@ class MemberOutputs:
                 raise
             if index == 0:
                 self.inputs = self.calls[0].inputs(own)
-            yield picked._replace(value=self._with_common_shape(picked.value, index))
+            yield Picked(self._with_common_shape(picked.value, index), picked.variance)
 
     def first_return(self, batch: Any) -> Any:
         """All that the first member returns, whether or not a part of it can be chosen."""
@@ -120,9 +120,9 @@ class MemberOutputs:
     def _with_common_shape(self, output: Tensor, index: int) -> Tensor:
         if self._shape is None:
             self._shape = output.shape[1:]
-        if output.ndim == len(self._shape) and output.shape == self._shape:
-            return output[None]  # `.squeeze()` has dropped the axis of a single row
         if output.shape[1:] != self._shape:
+            if output.shape == self._shape:  # `.squeeze()` has dropped the axis of a single row
+                return output[None]
             raise ValueError(
                 f"{self.name(index)} gave each row an output of shape {tuple(output.shape[1:])}, "
                 f"and {self.name(0)} began with shape {tuple(self._shape)}: they must be equal"
@@ -186,13 +186,14 @@ def gather(
             own_variances = []
             each = outputs_of(batch, place or Place(number), first_batch)
             for index, (output, variance) in enumerate(each):
-                if index and len(output) != block.shape[1]:
+                if index and output.shape[0] != block.shape[1]:
                     raise ValueError(
                         f"{outputs_of.name(index)} gave {len(output)} rows for a batch, and "
                         f"{outputs_of.name(0)} gave {block.shape[1]}: they must be equal"
                     )
-                buffer.make_room_for(output)
-                block = buffer.next_rows(len(output))
+                if index == 0 or output.dtype != block.dtype:
+                    buffer.make_room_for(output)
+                    block = buffer.next_rows(len(output))
                 block[index] = output
                 if variance is not None and index < n_original:
                     own_variances.append(variance.to("cpu", block.dtype).reshape(output.shape))

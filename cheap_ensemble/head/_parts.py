@@ -30,6 +30,9 @@ class Picked(NamedTuple):
 
 def pick(returned: Any, options: OutputOptions) -> Picked:
     """The part that `options.output` names, or else the only one that can be meant."""
+    nothing_chosen = options.output is None and options.variance is None
+    if nothing_chosen and isinstance(returned, Tensor) and returned.is_floating_point():
+        return Picked(returned)
     choice = _obvious_choice(returned) if options.output is None else options.output
     part = _select(returned, choice, "output")
     value = _as_numbers(part, options)

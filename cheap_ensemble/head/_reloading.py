@@ -50,12 +50,20 @@ def try_reloading(
 ) -> Reloading | None:
     """Rebuild the first member as `load` would, and compare their outputs on `batch`.
 
-    None if the trial itself fails: a finished fit must not be lost to it.
+    None if there is no need, or if the trial itself fails: a finished fit must not be lost to it.
     """
+    if all(map(_is_known_to_come_back, members[0].modules())):
+        return None
     with suppress(Exception), global_state_restored(), torch.no_grad():
         warnings.simplefilter("ignore")
         return _reloading(members, make_model, batch, calling)
     return None
+
+
+def _is_known_to_come_back(layer: nn.Module) -> bool:
+    """torch's layers and this library's own hold nothing but weights and settings."""
+    is_ours = type(layer).__module__.partition(".")[0] in ("torch", "cheap_ensemble")
+    return is_ours and not layer._forward_hooks and not layer._forward_pre_hooks
 
 
 def _reloading(

@@ -43,9 +43,11 @@ def warn_about_output(
         Link.for_outputs(options, shape)
     except Exception as error:
         if shape is not None or isinstance(error, OutputError):
+            has_step = overrides(uncompiled(model), "predict_step") and shape is None
+            unless = ", unless predict_step returns one tensor" if has_step else ""
             warnings.warn(
-                f"ensemble.predict will not work as it stands, because {error}. Training goes on: "
-                "you can also set the ensemble's attributes, or pass them to predict, afterwards",
+                f"ensemble.predict will not work as it stands{unless}: {error}. Training goes on, "
+                "and you can also choose afterwards, in predict or as the ensemble's attributes",
                 IntervalWarning,
                 stacklevel=2,
             )

@@ -52,11 +52,16 @@ def attribute_fingerprints(module: nn.Module) -> dict[str, str]:
 
 def unstorable_differences(modules: Sequence[nn.Module], *, with_labels: bool) -> list[str]:
     """The attributes that cannot be stored whole, and that differ among the modules."""
-    each = []
-    for module in modules:
+
+    def fingerprints(module: nn.Module) -> dict[str, str]:
         with _compilation_removed(module) as plain:
             left_out = _capture(plain, Tensor.detach)[1]
-        each.append({k: fingerprint(v, with_labels=with_labels) for k, v in left_out.items()})
+        return {key: fingerprint(v, with_labels=with_labels) for key, v in left_out.items()}
+
+    # Under the callback the first is the user's own model, which may be set up otherwise.
+    each = [fingerprints(modules[0]), fingerprints(modules[-1])]
+    if any(each):
+        each += map(fingerprints, modules[1:-1])
     names = sorted(set().union(*each))
     return [name for name in names if len({own[name] for own in each if name in own}) > 1]
 
