@@ -8,7 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from cheap_ensemble._torch import global_state_restored, preserved_random_state, trainer_attached
+from cheap_ensemble._torch import (
+    global_state_restored,
+    overrides,
+    preserved_random_state,
+    trainer_attached,
+    uncompiled,
+)
 from cheap_ensemble.head._batches import Batches, arrays_in, numbers_as_tensors
 from cheap_ensemble.head._calling import Calling, Place, dtype_and_device
 from cheap_ensemble.head._copies import InputCopies

@@ -57,7 +57,7 @@ def is_machinery(value: Any) -> bool:
 
 def is_helper(value: Any) -> bool:
     """Whether this is an ordinary object, such as a scaler, whose fields may shape the output."""
-    cls = type(value)
+    cls: type = type(value)
     if isinstance(value, Distribution | Transform) or cls.__name__.endswith("Namespace"):
         return hasattr(value, "__dict__")
     return (
@@ -81,13 +81,15 @@ def slots_of(cls: type) -> dict[str, Any]:
 
 
 def fields_of(helper: Any) -> dict[str, Any]:
+    cls: type = type(helper)
     fields = dict(getattr(helper, "__dict__", {}))
-    return fields | {n: getattr(helper, n) for n in slots_of(type(helper)) if hasattr(helper, n)}
+    return fields | {n: getattr(helper, n) for n in slots_of(cls) if hasattr(helper, n)}
 
 
 def set_field(helper: Any, name: str, value: Any) -> None:
     """Straight into the instance, so that no setter runs on a value from a file."""
-    if slot := slots_of(type(helper)).get(name):
+    cls: type = type(helper)
+    if slot := slots_of(cls).get(name):
         slot.__set__(helper, value)
     elif hasattr(helper, "__dict__"):
         vars(helper)[name] = value

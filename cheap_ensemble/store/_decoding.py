@@ -156,7 +156,7 @@ class ValueDecoder:
     def _partial(self, encoded: dict[str, Any], current: Any) -> Any:
         if not isinstance(current, partial):
             return self._lack(current)
-        old = {"args": current.args, "keywords": current.keywords}
+        old: dict[str, Any] = {"args": current.args, "keywords": current.keywords}
         new = old | self._changes(encoded, old)
         return partial(current.func, *new["args"], **new["keywords"])
 
