@@ -5,7 +5,6 @@ So B = 3 is the start of B = 5, and any subset of the members can be trained any
 Saved ensembles are extended from their seed, so the derivation must never change.
 """
 
-import math
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
@@ -79,10 +78,6 @@ class Plan:
     def share(self, group: int) -> float:
         """What one of the group's members may cost, in fits: 1 unless there is a budget."""
         return 1.0 if self.budget is None else len(self.rows(group)) / self.n_rows
-
-    def shortened(self, steps: int, group: int) -> int:
-        """The group's share of a number of steps or batches. -1, for no limit, stays -1."""
-        return steps if steps <= 0 else math.ceil(steps * self.share(group) * (1 - 1e-14))
 
     def shuffled(self, rows: Rows, member: Member, epoch: int) -> Rows:
         return np.random.default_rng(self._sequence(Stream.ORDER, *member, epoch)).permutation(rows)

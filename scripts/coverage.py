@@ -2,6 +2,8 @@
 
 Each data set's result is kept as a file, so a stopped run resumes, and runs for different
 --problems can go side by side. docs/coverage.md explains the tables.
+
+`coverage.py networks` measures budgets on networks that users bring instead: see its --help.
 """
 
 import argparse
@@ -15,6 +17,8 @@ from coverage_study import runs
 from coverage_study.problems import PROBLEMS, forest_problem
 from coverage_study.report import Report
 from tqdm import tqdm
+
+from cheap_ensemble._bar_output import bar_output
 
 UNFINISHED = 3
 
@@ -46,6 +50,11 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments and arguments[0] == "networks":
+        from network_study import command  # needs mlxtend, which the estimators' study does not
+
+        return command.main(arguments[1:])
     options = parse(arguments)
     overrides = {"max_epochs": options.max_epochs}
     folder = options.out / runs.recipe_key(overrides)
@@ -62,7 +71,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if not find_spec("laplace"):
         print("laplace-torch is not installed: its baseline is left out", file=sys.stderr)
     deadline = time.monotonic() + options.seconds
-    for name, number in tqdm([key for key, path in paths.items() if not path.exists()]):
+    for name, number in tqdm(
+        [key for key, path in paths.items() if not path.exists()], file=bar_output()
+    ):
         if time.monotonic() > deadline:
             print(f"Out of time: run again to go on from {folder}", file=sys.stderr)
             return UNFINISHED

@@ -49,11 +49,10 @@ def test_a_budget_keeps_the_structure_of_the_scheme():
     assert "of the groups" in chosen.budget_choice()
 
 
-def test_only_a_budget_shortens_a_run_that_is_set_by_steps():
+def test_only_under_a_budget_does_a_member_get_a_share_of_a_fit():
     plan = counts(2).plan(300)
-    assert [plan.shortened(1000, 0), plan.shortened(1000, 1)] == [1000, 334]
-    assert [plan.shortened(1, 1), plan.shortened(-1, 1)] == [1, -1]
-    assert counts(None, resampling=stats.Subsample()).plan(400).shortened(1000, 1) == 1000
+    assert [plan.share(0), plan.share(1)] == [1, 1 / 3]
+    assert counts(None, resampling=stats.Subsample()).plan(300).share(1) == 1
 
 
 def test_only_the_bootstrap_repeats_rows():
@@ -62,7 +61,7 @@ def test_only_the_bootstrap_repeats_rows():
 
 def test_a_budgeted_plan_can_be_extended():
     first, longer = counts(2).plan(300), replace(counts(2), n_resamples=9).plan(300)
-    assert np.array_equal(first.rows(3), longer.rows(3)) and longer.shortened(90, 9) == 30
+    assert np.array_equal(first.rows(3), longer.rows(3)) and longer.share(9) == 1 / 3
 
 
 @pytest.mark.parametrize(
