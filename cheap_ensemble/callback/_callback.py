@@ -57,9 +57,11 @@ from cheap_ensemble.training import (
 )
 
 
-class CheapBootstrapCallback(
-    Copyable, PredictionHooks, WatchingHooks, HostOnly, *lightning_classes("Callback")
-):  # type: ignore[misc]
+class _EitherCallback(*lightning_classes("Callback")):  # type: ignore[misc]
+    """A callback to the Trainers of both Lightning packages."""
+
+
+class CheapBootstrapCallback(Copyable, PredictionHooks, WatchingHooks, HostOnly, _EitherCallback):
     """Adds confidence intervals to a run of `lightning` or `pytorch_lightning`.
 
     The model that you fit is the *host*. When its fit ends, the callback trains the other networks

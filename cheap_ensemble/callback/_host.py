@@ -162,18 +162,11 @@ def without_idle_options(job: Job, trainer: Any) -> Job:
         idle.add("val_check_interval")
         if options.get("check_val_every_n_epoch", 1) is None:
             idle.add("check_val_every_n_epoch")
-    limit = options.get("limit_val_batches")
-    if (
-        isinstance(limit, int)
-        and max(trainer.num_val_batches, default=0) < trainer.limit_val_batches
-    ):
+    # There are no counts yet where the first epoch is not validated.
+    counts = trainer.num_val_batches
+    is_count = isinstance(options.get("limit_val_batches"), int)
+    if is_count and counts and max(counts) < trainer.limit_val_batches:
         idle.add("limit_val_batches")
-    # One epoch is run anyway, unless something stops the fit within it.
-    steppers = (trainer.lightning_module, *job.recipe.callbacks)
-    hooks = ("on_train_batch_start", "on_train_batch_end")
-    stops_within = any(overrides(part, hook) for part in steppers for hook in hooks)
-    if not stops_within and "val_check_interval" not in options.keys() - idle:
-        idle |= {name for name in ("min_epochs", "min_steps") if options.get(name) == 1}
     recipe = replace(
         job.recipe,
         sequential_options={name: options[name] for name in options if name not in idle},

@@ -26,11 +26,12 @@ _LONGEST_VALUE_SHOWN = 30
 def from_hyperparameters(host: L.LightningModule) -> ModelFactory:
     """A factory from `save_hyperparameters`, and from attributes named like unsaved arguments."""
     kind, saved = type(host), dict(host.hparams_initial)
+    guessed: dict[str, Any] = {}
     try:
         if saved.pop("_instantiator", None) is not None:
             cli = import_module(f"{lightning_package(host).__name__}.cli")
             construct: Any = partial(_from_config, cli.instantiate_module, kind)
-            arguments, guessed = saved, {}
+            arguments = saved
         else:
             construct, (arguments, guessed) = kind, _constructor_arguments(host, saved)
         arguments = arguments | guessed

@@ -38,13 +38,18 @@ def _tensors(model: nn.Module) -> dict[str, Tensor]:
     return {
         plain_name(name): value
         for name, value in model.state_dict(keep_vars=True).items()
-        if isinstance(value, Tensor) and not is_lazy(value) and value.layout is torch.strided
+        if isinstance(value, Tensor) and _has_plain_values(value)
     }
+
+
+def _has_plain_values(tensor: Tensor) -> bool:
+    is_special = is_lazy(tensor) or tensor.is_meta or tensor.is_quantized
+    return not is_special and tensor.layout is torch.strided
 
 
 def _was_written_to(value: Tensor, one: Tensor, other: Tensor) -> bool:
     """torch counts writes in place, as by `load_state_dict`. Unpickling makes one."""
-    return value._version > max(one._version, other._version, 1)
+    return not value.is_inference() and value._version > max(one._version, other._version, 1)
 
 
 def _is_distributed_otherwise(value: Tensor, one: Tensor, other: Tensor) -> bool:

@@ -21,10 +21,11 @@ def try_output(job: Job) -> None:
     warn_about_output(model, trial_batch(job), OutputOptions(), job.datamodule)
 
 
-def note_inputs(ensemble: CheapEnsemble, job: Job) -> None:
+def note_inputs(ensemble: CheapEnsemble, job: Job, tries_reloading: bool = True) -> None:
     """Record which parts of a batch training passed to the model, for predicting on a loader."""
     with suppress(Exception):  # the members are trained, and must not be lost to this
-        ensemble._note_inputs(trial_batch(job), job.datamodule, job.make_model)
+        make_model = job.make_model if tries_reloading else None
+        ensemble._note_inputs(trial_batch(job), job.datamodule, make_model)
 
 
 def members_of(ensemble: CheapEnsemble, plan: Plan) -> dict[Member, Trained]:

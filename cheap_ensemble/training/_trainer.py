@@ -30,6 +30,7 @@ from cheap_ensemble.training.data import MakeLoader
 from cheap_ensemble.training.job import Loss, ModelFactory, OptimizerFactory, Recipe, idle_trainer
 from cheap_ensemble.training.preflight import FitOptions, read_job, run_preflight
 from cheap_ensemble.training.resume import check_same_job
+from cheap_ensemble.training.stacked import PerceptronStacking
 from cheap_ensemble.training.workers import Placement
 
 # Functions cannot be saved with an ensemble, but `extend` need not ask for them in this process.
@@ -237,9 +238,8 @@ class EnsembleTrainer:
         with global_state_restored(), ExitStack() as resources:
             placement = Placement(self._accelerator, self._devices, self._ray)
             resources.enter_context(placement)
-            loggers = idle_trainer(self._logger or False, accelerator="cpu", devices=1).loggers
             precision = placement.precision(self._precision)
-            recipe = replace(self._recipe, precision=precision, loggers=tuple(loggers))
+            recipe = replace(self._recipe, precision=precision, loggers=self._loggers())
             for logger in recipe.loggers:
                 _ = logger.version  # fixes the number, before a member's folder would advance it
             seed_globals(counts.seed % 2**32)  # a datamodule may split its rows at random
@@ -252,19 +252,27 @@ class EnsembleTrainer:
                 problem = "extend needs the data, model and settings of the first fit"
                 check_same_job(start._record.settings or {}, findings.settings or {}, problem)
             run = resources.enter_context(open_run(findings, self._engine, self._run_dir))
+            # A recognised perceptron returns one tensor, and holds nothing beside its weights.
+            is_perceptron = isinstance(findings.stacking, PerceptronStacking)
             if start is not None:
                 run.keep(members_of(start, job.plan).values())
-            else:
+            elif not is_perceptron:
                 try_output(run.job)
-                if self._progress:
-                    announce_budget(counts)
+            if start is None and self._progress:
+                announce_budget(counts)
             run.train(job.plan.members(), placement.workers, self._progress)
             ensemble = run.ensemble()
-            note_inputs(ensemble, run.job)
+            note_inputs(ensemble, run.job, tries_reloading=not is_perceptron)
         if run.engine_used == "sequential":
             gc.collect()  # finished Trainers sit in reference cycles
         _FIT_OPTIONS[ensemble] = options
         return ensemble
+
+    def _loggers(self) -> tuple[Logger, ...]:
+        """As Lightning reads its `logger` argument."""
+        if not self._logger:
+            return ()
+        return tuple(idle_trainer(self._logger, accelerator="cpu", devices=1).loggers)
 
 
 def check_ray(ray: object) -> None:

@@ -195,6 +195,16 @@ def test_options_that_change_nothing_keep_the_stacked_engine():
     assert_same_members(members(one)[1:], members(other)[1:])
 
 
+def test_a_validation_limit_holds_when_the_first_epoch_is_not_validated():
+    class Counts(Regressor):
+        def validation_step(self, batch, batch_idx):
+            self.last_index = batch_idx
+
+    options = {"limit_val_batches": 2, "check_val_every_n_epoch": 2, "num_sanity_val_steps": 0}
+    callback = fit(Counts(), loader(), loader(), trainer=options)
+    assert [member.last_index for member in members(callback.ensemble)] == [1] * 3
+
+
 def test_extending_gives_the_members_of_a_larger_fit(tmp_path):
     host = Regressor()
     callback = fit(host, n_resamples=1, link="sigmoid", save_dir=tmp_path)

@@ -19,7 +19,8 @@ class SharedFrozen:
     def merge(self, model: nn.Module) -> None:
         self._merge(model, "")
         # `save_hyperparameters` keeps a second copy of a backbone that came as an argument.
-        for name, value in dict(getattr(model, "_hparams_initial", {})).items():
+        arguments = getattr(model, "_hparams_initial", None)
+        for name, value in arguments.items() if isinstance(arguments, dict) else ():
             if isinstance(value, nn.Module):
                 self._merge(value, f"{name}:")
 
