@@ -141,6 +141,13 @@ def test_folders_of_format_1_still_give_their_predictions(run, kind):
     pd.testing.assert_frame_equal(result, expected, rtol=1e-6)
 
 
+def test_a_folder_of_format_2_still_gives_its_predictions(run):
+    """Never save this again either. It has dates, a log target and no header."""
+    line = f"predict {SAVED}/regression-2 {SAVED}/new-without-header.csv --keep column2"
+    expected = pd.read_csv(SAVED / "regression-2.csv")
+    pd.testing.assert_frame_equal(run(line).table(), expected, rtol=1e-4)
+
+
 @pytest.mark.parametrize(
     ("options", "labels"),
     [

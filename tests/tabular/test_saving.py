@@ -13,6 +13,7 @@ from cheap_ensemble.tabular import CheapEnsembleClassifier, CheapEnsembleRegress
 pytestmark = pytest.mark.filterwarnings("ignore::cheap_ensemble.head.IntervalWarning")
 
 VERSION_1 = Path(__file__).parent / "saved_version_1"
+VERSION_2 = Path(__file__).parent / "saved_version_2"
 
 
 @pytest.mark.parametrize(
@@ -68,6 +69,19 @@ def test_folders_of_version_1_still_open(kind, tmp_path):
     for each in (model, kind.load(tmp_path)):
         found = each.predict_interval(pd.DataFrame(recorded["rows"]))
         np.testing.assert_allclose(found, recorded[name], rtol=1e-9)
+
+
+@pytest.mark.parametrize("kind", [CheapEnsembleRegressor, CheapEnsembleClassifier])
+def test_folders_of_version_2_still_open(kind):
+    """Never save these again. The answers are from float64, and the networks run in float32."""
+    name = kind.__name__.removeprefix("CheapEnsemble").lower()
+    recorded = json.loads((VERSION_2 / "answers.json").read_text())
+    model, rows = kind.load(VERSION_2 / name), pd.DataFrame(recorded["rows"])
+    np.testing.assert_allclose(model.predict_interval(rows), recorded[name], rtol=1e-4)
+    if name == "regressor":
+        assert model.network_ == "curves"
+        found = model.predict_observation_range(rows, 0.8)
+        np.testing.assert_allclose(found, recorded["ranges"], rtol=1e-4)
 
 
 def test_other_folders_are_refused_with_the_reason(tmp_path, monkeypatch):
