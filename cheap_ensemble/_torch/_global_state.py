@@ -52,7 +52,7 @@ def global_state_restored() -> Iterator[None]:
             logging.getLogger(name).setLevel(level)
         for name in os.environ.keys() - environment.keys():
             del os.environ[name]
-        os.environ.update(environment)
+        os.environ.update({k: v for k, v in environment.items() if os.environ.get(k) != v})
         rank_zero_only.rank = rank  # type: ignore[attr-defined]
         # Lightning leaves Ctrl-C ignored after it has handled one.
         if on_interrupt is not None and threading.current_thread() is threading.main_thread():

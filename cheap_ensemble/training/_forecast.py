@@ -3,6 +3,7 @@
 import logging
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from time import monotonic
 
 from cheap_ensemble.training.job import Job, Trained
@@ -33,6 +34,13 @@ class Forecast:
         self._at_once = min(len(members), workers.count(None, len(members)))
         self._started = monotonic()
         self._awaits_timing = fit_seconds is None
+
+    def timed(self, tasks: Sequence[Task]) -> Sequence[Task]:
+        """The tasks, each with its expected time where that is known."""
+        if self._fit_seconds is None or self._stacked:
+            return tasks
+        seconds = {group: share * self._fit_seconds for group, share in self._shares.items()}
+        return [replace(task, expected_seconds=seconds[task.members[0].group]) for task in tasks]
 
     def announce(self, obstacles: str | None, shown: bool) -> None:
         """One line before training. It is a warning after a fallback, or if the wait is long."""

@@ -72,7 +72,9 @@ class Run:
             groups[entry.member.group].append(entry.model)
         ensemble = CheapEnsemble(groups[0], groups[1:], scale=plan.resampling.scale(plan.n_rows))
         curves = [entry.curve for entry in entries]
-        ensemble._record = TrainingRecord(self.engine_used, self.settings, curves)
+        ensemble._record = TrainingRecord(
+            self.engine_used, self.settings, curves, repeats_rows=plan.repeats_rows
+        )
         return ensemble.eval()
 
     def _train(
@@ -95,7 +97,7 @@ class Run:
         self._obstacles = None
         with ProgressBar(self.job, len(members), self.engine_used, shown) as bar:
             bar.finished(len(members) - sum(len(task.members) for task in tasks))
-            results = workers.run(self.job, tasks, bar.tick)
+            results = workers.run(self.job, forecast.timed(tasks), bar.tick)
             with closing(cast(Generator[list[Trained], None, None], results)):
                 for trained in results:
                     if self.run_dir is not None:

@@ -14,7 +14,9 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
+from torch.utils.data import DataLoader, TensorDataset
 
+import cheap_ensemble as ce
 from cheap_ensemble.training.workers import _processes, _sharing, _trial
 from tests.training.models import Regressor, assert_same_members, table, trainer
 
@@ -128,6 +130,18 @@ def test_a_helper_trains_the_same_members_and_its_output_arrives(
     for pattern in ("checkpoints/*/*.ckpt", "lightning_logs/version_0/*", "run/finished-*"):
         assert len(list(tmp_path.glob(pattern))) == 6
     assert_same_members(ensemble, fit(Manual, devices=1), tolerance=0)
+
+
+def test_the_callback_shares_from_the_first_member_on(borrowed, caplog):
+    def run(**options):
+        L.seed_everything(0, verbose=False)
+        callback = ce.CheapBootstrapCallback(None, 2, 2, **options)
+        loader = DataLoader(TensorDataset(X, y), 16)
+        L.Trainer(max_epochs=2, accelerator="cpu", callbacks=[callback]).fit(Manual(), loader)
+        return callback.ensemble
+
+    assert_same_members(run(), run(devices=1), tolerance=0)
+    assert len(borrowed) == 1, caplog.text
 
 
 def test_workers_take_over_torchs_settings(borrowed, caplog):

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import torch
+from lightning.pytorch.accelerators import CUDAAccelerator, MPSAccelerator, XLAAccelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
 
 from cheap_ensemble._checks import check_choice
@@ -23,6 +24,8 @@ class Placement(ExitStack):
         if ray:
             check_choice("accelerator", accelerator, ("auto", "cpu", "gpu", "cuda"))
             self._devices = [torch.device("cpu")]
+        elif devices in ("auto", 1) and _means_cpu(accelerator):
+            self._devices = [torch.device("cpu")]
         else:
             strategy = _DeviceListStrategy()
             idle_trainer(accelerator=accelerator, devices=devices, strategy=strategy)
@@ -35,6 +38,8 @@ class Placement(ExitStack):
 
     def precision(self, asked: Any) -> str:
         """Lightning's name for the precision that the workers' devices will train in."""
+        if asked is None:
+            return "32-true"
         if self._ray and str(asked) in ("16", "16-mixed") and self._ray_uses_gpus():
             return "16-mixed"  # read for this process's CPU, it would turn into bf16-mixed
         accelerator = "cpu" if self._ray else self._accelerator
@@ -55,6 +60,14 @@ class Placement(ExitStack):
         if self._accelerator == "auto":
             return self.workers.uses_gpus  # type: ignore[attr-defined]
         return self._accelerator != "cpu"
+
+
+def _means_cpu(accelerator: str) -> bool:
+    """A Trainer would say the same, in 6 ms, which a small fit notices."""
+    others = (CUDAAccelerator, MPSAccelerator, XLAAccelerator)
+    return accelerator == "cpu" or (
+        accelerator == "auto" and not any(kind.is_available() for kind in others)
+    )
 
 
 class _DeviceListStrategy(SingleDeviceStrategy):

@@ -5,6 +5,7 @@ depend on them: a helper must first pass a trial, and what one fails at is train
 """
 
 import logging
+import math
 import multiprocessing
 import sys
 import threading
@@ -39,24 +40,26 @@ _log = logging.getLogger("cheap_ensemble")
 
 def run_sharing_cores(job: Job, tasks: Sequence[Task], tick: Tick) -> Iterator[list[Trained]]:
     """Each task's member as it finishes. Those trained so far show whether helpers would pay."""
-    waiting, decided, started = deque(tasks), False, monotonic()
-    while waiting:
+    waiting, started = deque(tasks), monotonic()
+    seconds, n_epochs = tasks[0].expected_seconds, 0
+    while waiting and not (seconds and _helpers_would_pay(job, waiting, seconds, n_epochs)):
         trained = run_task(job, waiting.popleft(), _CPU, tick)
         yield trained
         seconds = (monotonic() - started) / (len(tasks) - len(waiting))
-        if not decided and _helpers_would_pay(job, trained[0], seconds, len(waiting)):
-            decided = True
-            yield from _run_with_helpers(job, waiting, tick)
+        n_epochs = len(trained[0].curve["train"])
+    if waiting:
+        yield from _run_with_helpers(job, waiting, tick)
+    yield from (run_task(job, task, _CPU, tick) for task in waiting)
 
 
-def _helpers_would_pay(job: Job, trained: Trained, seconds: float, n_waiting: int) -> bool:
-    if n_waiting < _FEWEST_MEMBERS or seconds * (n_waiting - 2) < _SECONDS_WORTH_HELPERS:
+def _helpers_would_pay(job: Job, waiting: deque[Task], seconds: float, n_epochs: int) -> bool:
+    """`seconds` and `n_epochs` are a member's. Without a record of its epochs, the limits count."""
+    if len(waiting) < _FEWEST_MEMBERS or seconds * (len(waiting) - 2) < _SECONDS_WORTH_HELPERS:
         return False
-    n_batches = len(Schedule(job.plan, job.source, [trained.member]))
-    n_steps = n_batches * max(1, len(trained.curve["train"]))
-    if not trained.curve["train"]:  # a step that returns no loss leaves no record of its epochs
-        n_steps = max(n_batches * job.recipe.max_epochs, job.recipe.max_steps, n_batches)
-    return seconds / n_steps <= _LONGEST_SMALL_STEP_SECONDS
+    n_batches, recipe = len(Schedule(job.plan, job.source, waiting[0].members)), job.recipe
+    most_steps = recipe.total_steps(n_batches) * recipe.accumulate_grad_batches
+    n_steps = n_batches * n_epochs or (most_steps if most_steps < math.inf else n_batches)
+    return seconds <= _LONGEST_SMALL_STEP_SECONDS * n_steps
 
 
 def _reason_to_stay(job: Job) -> str | None:

@@ -26,6 +26,7 @@ class Task:
     members: tuple[Member, ...]
     stacking: Stacking | None
     run_dir: Path | None
+    expected_seconds: float | None = None
 
     def __str__(self) -> str:
         others = len(self.members) - 1
