@@ -27,6 +27,9 @@ _FEWEST_ROWS = 10
 _TOLERANCE = 0.05
 _STILL_FALLING = 0.9
 _MARGIN = 0.6
+# Added to a squared error, as a share of the target's variance. Near zero, short pilots show only
+# which network learns sooner, and the curves' penalty costs more than it saves.
+_ERROR_FLOOR = 0.1
 
 Pilots = Callable[[Rows, Rows, int], NDArray]
 """Given the rows kept, the rows held out and the epochs: the held-out loss after each epoch."""
@@ -94,7 +97,7 @@ def best_network(curves: Mapping[str, NDArray], n_held: int, classifies: bool) -
         window = min(3, len(losses))
         lowest = np.convolve(losses, np.ones(window) / window, "valid").min()
         handicap = _MARGIN / math.sqrt(n_held) if scores else 0.0
-        scores[kind] = handicap + (lowest if classifies else math.log(max(lowest, 1e-12)) / 2)
+        scores[kind] = handicap + (lowest if classifies else math.log(lowest + _ERROR_FLOOR) / 2)
     return min(scores, key=scores.__getitem__)
 
 

@@ -10,14 +10,16 @@ from cheap_ensemble.perceptron._kernel import calls, compiling
 def every_library(tmp_path_factory):
     """The builds that this processor runs, fastest first. A checkout may have to compile them."""
     variants, best = list(compiling.VARIANTS), torch.backends.cpu.get_cpu_capability()
-    paths = []
+    paths, flags = [], os.environ.get("KERNEL_FLAGS", "").split()  # see scripts/check-kernel
     for variant in variants[variants.index(best) if best in variants else -1 :]:
         path = compiling.FOLDER / compiling.library_name(variant)
-        if not path.exists():
-            assert not os.environ.get("CI"), "installing the package did not build the kernel"
+        if flags or not path.exists():
+            assert flags or not os.environ.get("CI"), (
+                "installing the package did not build the kernel"
+            )
             if compiling.compiler() is None:
                 pytest.skip("there is no C compiler")
-            path = compiling.compile_variant(variant, tmp_path_factory.mktemp("kernel"))
+            path = compiling.compile_variant(variant, tmp_path_factory.mktemp("kernel"), flags)
         paths.append(path)
     return [calls.open_library(path) for path in paths]
 

@@ -265,7 +265,7 @@ def test_a_forward_pass_that_changes_later_is_caught(work, last_epoch, runs, mon
     assert runs[0].epoch == last_epoch
 
 
-def test_members_that_differ_only_after_the_trial_ones_fall_back():
+def test_what_the_trial_members_do_not_show_still_stops_the_stack():
     plan = MemberCounts(2, 1, None, None, 0).plan(N_ROWS)
     odd = plan.seed_for(ce.plan.Stream.WEIGHTS, plan.members()[3])
     generator = random.Random(0)
@@ -277,10 +277,21 @@ def test_members_that_differ_only_after_the_trial_ones_fall_back():
     def make_model():
         return mlp(1, nn.Tanh if torch.initial_seed() == odd else nn.ReLU)
 
+    class Clamping(LambdaLR):
+        def step(self):
+            super().step()
+            if self.last_epoch > 1:
+                self.optimizer.param_groups[0]["params"][0].data.clamp_(-0.1, 0.1)
+
+    def clamping_schedule(parameters):
+        optimizer = adam(parameters)
+        return [optimizer], [Clamping(optimizer, lambda epoch: 1)]
+
     rates = itertools.cycle([0.01] * 9 + [0.02]).__next__
     for model, optimizer in [
         (make_model, adam),
         (mlp, drawing_schedule),
+        (mlp, clamping_schedule),
         (mlp, lambda p: optim.Adam(p, rates())),
     ]:
         with pytest.raises(ce.StackingError):

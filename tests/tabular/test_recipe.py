@@ -83,10 +83,17 @@ def test_curves_must_win_by_more_than_chance():
     def winner(loss, n_held, classifies=False):
         return best_network({"plain": np.ones(9), "curves": np.array(loss)}, n_held, classifies)
 
-    # The margin is 0.6 / sqrt(100) in log-likelihood, which is half the log of a squared error.
-    assert [winner([np.exp(-gain)], 100) for gain in (0.11, 0.13)] == ["plain", "curves"]
+    # The margin is 0.6 / sqrt(100) in log-likelihood, which is half the log of 0.1 + squared error.
+    assert [winner([1.1 * np.exp(-gain) - 0.1], 100) for gain in (0.11, 0.13)] == [
+        "plain",
+        "curves",
+    ]
     assert [winner([1 - gain], 100, True) for gain in (0.05, 0.07)] == ["plain", "curves"]
     assert winner([0.97], 10_000) == "curves"
+    assert (
+        best_network({"plain": np.array([0.01]), "curves": np.array([0.001])}, 100, False)
+        == "plain"
+    )
     assert winner([1.1, 0.7, 1.1], 100) == "plain"
 
 

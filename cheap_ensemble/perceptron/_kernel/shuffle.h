@@ -1,6 +1,6 @@
-/* The order that numpy.random.default_rng(SeedSequence(...)).permutation gives. For a small network,
- * asking NumPy for each member's order takes longer than the epoch. The caller checks that the two
- * agree, so a NumPy that shuffles otherwise costs only speed. */
+/* The order that numpy.random.default_rng(SeedSequence(...)).permutation gives. For a small
+ * network, asking NumPy for each member's order takes longer than the epoch. The caller checks that
+ * the two agree, so a NumPy that shuffles otherwise costs only speed. */
 
 #include <stdint.h>
 

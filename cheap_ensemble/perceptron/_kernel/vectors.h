@@ -32,6 +32,8 @@
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 16")
 #define EACH(i, n) for (int64_t i = 0; i < (n); i++)
+/* For a count that the compiler knows, so that arrays of vectors stay in registers. */
+#define ALL(i, n) UNROLLED EACH(i, n)
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
 
@@ -82,11 +84,11 @@ INLINE Vec normal_cdf(Vec x, Vec *density) {
 INLINE void transpose(Vec square[LANES]) {
     UNROLLED for (int width = 1; width < LANES; width *= 2) {
         Vec next[LANES];
-        UNROLLED EACH(i, LANES / 2) {
+        ALL(i, LANES / 2) {
             next[2 * i] = INTERLEAVE(square[i], square[i + LANES / 2], LOW_LANES);
             next[2 * i + 1] = INTERLEAVE(square[i], square[i + LANES / 2], HIGH_LANES);
         }
-        UNROLLED EACH(i, LANES) square[i] = next[i];
+        ALL(i, LANES) square[i] = next[i];
     }
 }
 
@@ -95,9 +97,11 @@ static void add_sums(float *totals, Vec *parts, int64_t n) {
     EACH(i, LANES) parts[n + i] = splat(0);
     for (int64_t first = 0; first < n; first += LANES) {
         Vec v[LANES];
-        UNROLLED EACH(i, LANES) v[i] = parts[first + i];
-        UNROLLED for (int half = LANES / 2; half; half /= 2) UNROLLED EACH(i, half)
-            v[i] = INTERLEAVE(v[i], v[i + half], LOW_LANES) + INTERLEAVE(v[i], v[i + half], HIGH_LANES);
+        ALL(i, LANES) v[i] = parts[first + i];
+        UNROLLED for (int half = LANES / 2; half; half /= 2)
+            ALL(i, half)
+                v[i] = INTERLEAVE(v[i], v[i + half], LOW_LANES) +
+                       INTERLEAVE(v[i], v[i + half], HIGH_LANES);
         *(Vec *)(totals + first) += v[0];
     }
 }
@@ -115,24 +119,33 @@ typedef struct {
     const Vec *active;  /* if given, results become 0 where this matrix is not positive */
 } Product;
 
-INLINE void multiply_tile(const Product *p, int rows, int vectors, int64_t i, int64_t v, int64_t k) {
+INLINE void multiply_tile(const Product *p, int rows, int vectors, int64_t i, int64_t v,
+                          int64_t k) {
     const int64_t end = MIN(k + DEPTH, p->depth), width = p->width, row_step = p->a_row_step;
     const float *a = p->a + i * row_step + k * p->a_column_step;
     const Vec *b = p->b + k * width + v;
     float *c = p->c + i * p->c_step + v * LANES;
     Vec sums[4][TILE];
-#define TILE_LOOP UNROLLED EACH(r, rows) UNROLLED EACH(w, vectors)
-    TILE_LOOP sums[r][w] = splat(p->start && !k ? p->start[i + r] : 0);
+#define IN_TILE(r, w) \
+    ALL(r, rows)      \
+        ALL(w, vectors)
+#define TARGET ((Vec *)(c + r * p->c_step))[w]
+    IN_TILE(r, w) sums[r][w] = splat(p->start && !k ? p->start[i + r] : 0);
     for (int64_t left = end - k; left; left--, a += p->a_column_step, b += width)
-        TILE_LOOP sums[r][w] += a[r * row_step] * b[w];
+        IN_TILE(r, w) sums[r][w] += a[r * row_step] * b[w];
     if (p->relu && end == p->depth) {
-        if (k) TILE_LOOP sums[r][w] += ((Vec *)(c + r * p->c_step))[w];
-        TILE_LOOP ((Vec *)(c + r * p->c_step))[w] = choose(sums[r][w] < 0, splat(0), sums[r][w]);
+        if (k)
+            IN_TILE(r, w) sums[r][w] += TARGET;
+        IN_TILE(r, w) TARGET = choose(sums[r][w] < 0, splat(0), sums[r][w]);
         return;
     }
-    if (p->active) TILE_LOOP sums[r][w] = choose(p->active[(i + r) * width + v + w] <= 0, splat(0), sums[r][w]);
-    if (p->add || k) TILE_LOOP ((Vec *)(c + r * p->c_step))[w] += sums[r][w];
-    else TILE_LOOP ((Vec *)(c + r * p->c_step))[w] = sums[r][w];
+    if (p->active)
+        IN_TILE(r, w)
+            sums[r][w] = choose(p->active[(i + r) * width + v + w] <= 0, splat(0), sums[r][w]);
+    if (p->add || k)
+        IN_TILE(r, w) TARGET += sums[r][w];
+    else
+        IN_TILE(r, w) TARGET = sums[r][w];
 }
 
 INLINE void multiply_columns(const Product *p, int vectors, int64_t v, int64_t k) {
@@ -144,6 +157,6 @@ INLINE void multiply_columns(const Product *p, int vectors, int64_t v, int64_t k
 static void multiply(Product p) {
     for (int64_t k = 0; k < p.depth; k += DEPTH)
         for (int64_t v = 0; v < p.width; v += TILE)
-            UNROLLED for (int vectors = 1; vectors <= TILE; vectors++)
-                if (vectors == MIN(p.width - v, TILE)) multiply_columns(&p, vectors, v, k);
+            ALL(n, TILE)
+                if (n + 1 == MIN(p.width - v, TILE)) multiply_columns(&p, n + 1, v, k);
 }

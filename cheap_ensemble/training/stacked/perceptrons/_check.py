@@ -47,14 +47,14 @@ def _check(
     if type(module) is not Supervised or recipe.accumulate_grad_batches > 1:
         return None
     dtypes = {parameter.dtype for parameter in module.parameters()}
-    if recipe.precision not in ("32-true", "64-true") or dtypes not in (
-        {torch.float32},
-        {torch.float64},
-    ):
+    is_exact = dtypes in ({torch.float32}, {torch.float64})
+    if recipe.precision not in ("32-true", "64-true") or not is_exact:
         return None
     validation = quickest_batches(job.validation)
     is_fixed = isinstance(validation, TensorBatches | None)
-    if isinstance(validation, list | tuple | dict) or (job.datamodule and _has_batch_hooks(job)):
+    if isinstance(validation, list | tuple | dict) or (
+        job.datamodule is not None and _has_batch_hooks(job)
+    ):
         return None
     if recipe.can_stop_early and not is_fixed and _loads_at_random(validation):
         return None

@@ -3,6 +3,7 @@
 An element-wise optimiser never mixes two entries of a tensor, so it never mixes two members.
 """
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -38,10 +39,6 @@ class MemberOptimizer:
             is_plain = isinstance(scheduler, LRScheduler) and interval in ("step", "epoch")
             if not is_plain or isinstance(scheduler, ReduceLROnPlateau):
                 raise StackingError(f"{type(scheduler).__name__} is not a plain LRScheduler")
-            # A scheduler of the user's own could read or write the weights.
-            parts = (scheduler, *getattr(scheduler, "_schedulers", ()))
-            if any(type(part).__module__ != LRScheduler.__module__ for part in parts):
-                raise StackingError(f"{type(scheduler).__name__} is not one of torch's schedulers")
         names = {id(t): name for name, t in tensors.items() if isinstance(t, nn.Parameter)}
         groups = [group["params"] for group in optimizer.param_groups]
         listed = [id(parameter) for group in groups for parameter in group]
@@ -70,13 +67,18 @@ class MemberOptimizer:
 
 
 class StackOptimizer:
-    """The second optimiser only follows its schedulers, to show a schedule that draws at random."""
+    """The twin has no weights and only follows its schedulers.
+
+    That shows a schedule that draws at random, or that reads or writes the weights.
+    """
 
     def __init__(
         self, own: MemberOptimizer, twin: MemberOptimizer, stack: WeightStack, recipe: Recipe
     ) -> None:
         self._own, self._twin, self._stack, self._recipe = own, twin, stack, recipe
         self._optimizer, self.names = own.optimizer, own.names
+        for group in twin.optimizer.param_groups:
+            del group["params"]
         groups = self._optimizer.param_groups
         is_adam = type(self._optimizer) in (optim.Adam, optim.AdamW)
         self.is_plain_adam = (
@@ -121,8 +123,11 @@ class StackOptimizer:
         """`count` is the number of finished epochs, or of this epoch's finished batches."""
         for own, twin in zip(self._own.schedules, self._twin.schedules, strict=True):
             if own.interval == interval and count % own.frequency == 0:
+                try:
+                    twin.scheduler.step()
+                except KeyError as error:
+                    raise StackingError(f"the scheduler reads the optimiser's {error}") from error
                 own.scheduler.step()
-                twin.scheduler.step()
                 if self._own.options() != self._twin.options():
                     raise StackingError("the learning rate's schedule differs between members")
 
@@ -137,10 +142,13 @@ class StackOptimizer:
         return [part.state_dict() for part in self._own.parts()]
 
     def load_state_dict(self, states: list[Any]) -> None:
-        without_moments = [states[0] | {"state": {}}, *states[1:]]
-        for optimizer, own_states in ((self._own, states), (self._twin, without_moments)):
-            for part, state in zip(optimizer.parts(), own_states, strict=True):
-                part.load_state_dict(state)
+        for part, state in zip(self._own.parts(), states, strict=True):
+            part.load_state_dict(state)
+        twin, *schedulers = self._twin.parts()
+        for group, options in zip(twin.param_groups, self._own.options(), strict=True):
+            group.update(copy.deepcopy(options))
+        for scheduler, state in zip(schedulers, copy.deepcopy(states[1:]), strict=True):
+            scheduler.load_state_dict(state)
 
     def _rebind(self, convert_state: Callable[[str, Tensor], Tensor]) -> None:
         state = self._optimizer.state
