@@ -8,7 +8,7 @@ import argparse
 from collections.abc import Iterator, Sequence
 from importlib.util import find_spec
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,10 +42,10 @@ def read_tables(folder: Path | None) -> Iterator[tuple[str, Table]]:
     yield "diabetes", Table(X, y, [test for _, test in folds])
 
 
-def errors(table: Table, train: NDArray, test: NDArray, seed: int) -> Figures:
+def errors(table: Table, train: NDArray, test: NDArray, **settings: Any) -> Figures:
     # The prediction is that of the defaults, since it depends on the original members alone.
     models = {
-        "RMSE": CheapEnsembleRegressor(n_resamples=1, members_per_resample=1, random_state=seed),
+        "RMSE": CheapEnsembleRegressor(n_resamples=1, members_per_resample=1, **settings),
         "Ridge's RMSE": make_pipeline(StandardScaler(), RidgeCV(np.logspace(-3, 3, 25))),
     }
     X, y, _ = table
@@ -55,11 +55,11 @@ def errors(table: Table, train: NDArray, test: NDArray, seed: int) -> Figures:
     }
 
 
-def ranges(table: Table, train: NDArray, test: NDArray, seed: int) -> Figures:
+def ranges(table: Table, train: NDArray, test: NDArray, **settings: Any) -> Figures:
     """Both methods get the same predictions and the same calibration rows."""
     X, y, _ = table
-    kept, held = train_test_split(train, test_size=0.2, random_state=seed)
-    model = CheapEnsembleRegressor(random_state=seed).fit(X[kept], y[kept])
+    kept, held = train_test_split(train, test_size=0.2, random_state=settings["random_state"])
+    model = CheapEnsembleRegressor(**settings).fit(X[kept], y[kept])
     model.calibrate(X[held], y[held])
     figures = {}
     for level in (0.9, 0.95):
@@ -79,6 +79,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, metavar="FOLDER")
     parser.add_argument("--only", nargs="+", metavar="NAME", help="tables to use (default: all)")
+    parser.add_argument("--network", choices=("auto", "plain", "curves"), default="auto")
     parser.add_argument("--splits", type=int, default=20, help="splits to use (default 20)")
     parser.add_argument(
         "--ranges", action="store_true", help="measure ranges, beside MAPIE's if it is installed"
@@ -95,7 +96,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for name in options.only or tables:
         table = tables[name]
         results = [
-            measure(table, np.setdiff1d(np.arange(len(table.y)), test), test, seed)
+            measure(
+                table,
+                np.setdiff1d(np.arange(len(table.y)), test),
+                test,
+                random_state=seed,
+                network=options.network,
+            )
             for seed, test in enumerate(tqdm(table.test_rows[: options.splits], name, leave=False))
         ]
         print(f"{name}: mean ± standard error over {len(results)} splits")

@@ -31,6 +31,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     )
     parser.add_argument("--data-sets", type=int, default=50, help="for each problem (default 50)")
     parser.add_argument("--out", type=Path, default=Path("results/coverage"), help="result folder")
+    parser.add_argument("--network", choices=("auto", "plain", "curves"), default="auto")
     parser.add_argument("--max-epochs", type=int, help="the estimators' limit, for a quick look")
     parser.add_argument(
         "--seconds",
@@ -56,7 +57,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
         return command.main(arguments[1:])
     options = parse(arguments)
-    overrides = {"max_epochs": options.max_epochs}
+    overrides = {"max_epochs": options.max_epochs, "network": options.network}
     folder = options.out / runs.recipe_key(overrides)
     folder.mkdir(parents=True, exist_ok=True)
     problems = {name: PROBLEMS[name] for name in options.problems}
