@@ -11,7 +11,8 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from speed import contenders
+from speed import contenders, jax_peer
+from speed.budget import budget
 from speed.habits import habits
 from speed.measuring import interleaved, matrix_product_peak, peak_megabytes
 from speed.workloads import WORKLOADS, Workload
@@ -39,9 +40,10 @@ def compare(workload: Workload, repeats: int, networks: int) -> None:
     for way, _ in ways.values():
         way(brief, 2)
     memory = {name: peak_megabytes(partial(way, brief, n)) for name, (way, n) in ways.items()}
-    timings = interleaved(
-        {name: partial(way, workload, n) for name, (way, n) in ways.items()}, repeats
-    )
+    runs: dict[str, Any] = {name: partial(way, workload, n) for name, (way, n) in ways.items()}
+    if jax_peer.can_run(workload):
+        runs |= jax_peer.runs(workload)
+    timings = interleaved(runs, repeats)
     flops, peak, (X, y) = workload.flops(), matrix_product_peak(), workload.data
     print(f"{flops / 1e9:.1f} GFLOP of matrix products; peak {peak / 1e9:.0f} GFLOP/s")
     print(f"{'':18}  networks  seconds  / auto  peak MB  first loss  of peak")
@@ -50,8 +52,8 @@ def compare(workload: Workload, repeats: int, networks: int) -> None:
         with torch.no_grad():
             loss = F.mse_loss(trained[0](X), y)
         print(
-            f"{name:18}{len(trained):10}{seconds:9.2f}{seconds / timings['auto'].seconds:8.1f}"
-            f"{memory[name]:9.0f}{loss:12.5f}{flops / seconds / peak:9.0%}"
+            f"{name:18}{len(trained):10}{seconds:9.3f}{seconds / timings['auto'].seconds:8.2f}"
+            f"{memory.get(name, float('nan')):9.0f}{loss:12.5f}{flops / seconds / peak:9.0%}"
         )
 
 
@@ -118,7 +120,7 @@ def workers(repeats: int) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     studies: dict[str, Callable[[int], None]] = {
-        f.__name__: f for f in (callback, habits, scaling, workers)
+        f.__name__: f for f in (budget, callback, habits, scaling, workers)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of: {', '.join([*WORKLOADS, *studies])}")
@@ -137,7 +139,7 @@ def main(arguments: list[str] | None = None) -> None:
     warnings.simplefilter("ignore")
     logging.disable(logging.INFO)
     print(f"torch {torch.__version__} on {torch.get_num_threads()} threads")
-    for name in options.names or [*WORKLOADS, "callback", "habits", "scaling"]:
+    for name in options.names or [*WORKLOADS, "callback", "habits", "budget", "scaling"]:
         print(f"\n{name}")
         if name in WORKLOADS:
             compare(WORKLOADS[name], options.repeats, options.networks)

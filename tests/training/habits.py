@@ -1,6 +1,7 @@
 """Everyday habits of LightningModules, as mixins that can be combined at will."""
 
 import copy
+import math
 import time
 
 import lightning as L
@@ -9,6 +10,7 @@ import torch
 import torch.nn.functional as F
 import torchmetrics
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from sklearn.metrics import accuracy_score
 from torch import nn, optim
 from torch.optim import lr_scheduler
 from torch.utils.data import DataLoader, TensorDataset
@@ -281,6 +283,40 @@ class LogsNumbers:
         self.note("train_item", "train_float_step", "train_numpy_epoch", "val_item", "val_numpy")
 
 
+class LogsThroughOtherLibraries:
+    lowest_seen = 9.0
+
+    def watch(self, stage, logits, y, loss):
+        super().watch(stage, logits, y, loss)
+        self.lowest_seen = min(self.lowest_seen, loss.item())
+        right = accuracy_score(y.cpu().numpy(), logits.argmax(1).cpu().numpy())
+        self.record += [right, math.exp(loss.item()), np.median([loss.item(), self.lowest_seen, 1])]
+
+
+class Reparametrised:
+    def __init__(self):
+        super().__init__()
+        self.extra = nn.utils.spectral_norm(nn.Linear(8, 8))
+        self.other = nn.utils.parametrizations.weight_norm(nn.Linear(8, 8))
+
+    def features(self, x):
+        return self.other(self.extra(super().features(x)))
+
+
+class WritesThroughAMask:
+    def loss(self, logits, y):
+        others = logits.clone()
+        others[F.one_hot(y, 3).bool()] = 0
+        return super().loss(logits, y) + 0.1 * others.square().mean()
+
+
+class ChangesGradients:
+    def on_before_optimizer_step(self, optimizer):
+        super().on_before_optimizer_step(optimizer)
+        nn.utils.clip_grad_norm_(self.head.parameters(), 0.2)
+        self.head.bias.grad = None
+
+
 class LoggingOptions:
     def watch(self, stage, logits, y, loss):
         super().watch(stage, logits, y, loss)
@@ -533,6 +569,7 @@ STACKED = [
     *(LogsNumbers, LoggingOptions, CollectsOutputs, MetricObjects, MetricsByHand, FunctionalMetric),
     *(LearnsFromValidation, ValidatesWithNumPy, BuildsInSetup, OwnValidationLoader, BatchHooks),
     *(WatchesGradients, SetsRateByHand, ResetsOptimizer, KeepsBestByHand, StepCallback),
+    *(LogsThroughOtherLibraries, Reparametrised, WritesThroughAMask, ChangesGradients),
     *(StopsEarly, LoadsBestCheckpoint, Plateau, DecaysByStep, Momentum, Adagrad),
 ]
 FALL_BACK = {

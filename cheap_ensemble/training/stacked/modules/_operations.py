@@ -1,10 +1,7 @@
 """Makes torch's functions answer for batched tensors as they would for each member's own."""
 
-import builtins
-import dis
 import types
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
@@ -15,12 +12,10 @@ from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.overrides import TorchFunctionMode
 
 from cheap_ensemble._torch import is_out_of_memory
-from cheap_ensemble.training.job import is_users
 from cheap_ensemble.training.stacked.modules._errors import NotStackable
 from cheap_ensemble.training.stacked.modules._layers import LAYER_RULES, plain_self_attention
 from cheap_ensemble.training.stacked.modules._recurrent import RECURRENT_RULES
 from cheap_ensemble.training.stacked.modules._values import (
-    PerMember,
     agreed,
     batched,
     combine,
@@ -28,7 +23,7 @@ from cheap_ensemble.training.stacked.modules._values import (
     is_batched,
     member_by_member,
     stacked,
-    writes_in_place,
+    torch_call_by_member,
 )
 
 # Written in Python around calls that need our rules.
@@ -66,10 +61,10 @@ class BatchedOperations(TorchFunctionMode):
                 rule = _RULES.get(func)
                 return rule(self._size, *args, **kwargs) if rule else func(*args, **kwargs)
             except (RuntimeError, TypeError, NotStackable) as error:
-                if is_out_of_memory(error) or writes_in_place(func, kwargs):
+                if is_out_of_memory(error):
                     raise
                 self._failed.add(call)
-        return member_by_member(self._size, func, *args, **kwargs)
+        return torch_call_by_member(self._size, func, args, kwargs)
 
 
 @cache
@@ -149,56 +144,3 @@ _RULES: dict[Any, Callable[..., Any]] = {
         for factory in (torch.zeros, torch.ones, torch.empty, torch.full, torch.tensor)
     },
 }
-
-
-class _AsBuiltin(type):
-    """`float` or `int`, but for a value that differs between members it gives a `PerMember`."""
-
-    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
-        value = args[0] if len(args) == 1 and not kwargs else None
-        if isinstance(value, Tensor) and is_batched(value):
-            value = value.item()
-        if isinstance(value, PerMember):
-            return combine([cls.__base__(each) for each in value.member_values])  # type: ignore[misc]
-        return cls.__base__(*args, **kwargs)  # type: ignore[misc]
-
-    def __instancecheck__(cls, instance: Any) -> bool:
-        return isinstance(instance, cls.__base__)  # type: ignore[arg-type]
-
-
-_CONVERSIONS = {name: _AsBuiltin(name, (getattr(builtins, name),), {}) for name in ("float", "int")}
-Conversions = list[tuple[dict[str, Any], str]]
-
-
-def conversions_called_by(owners: Iterable[object]) -> Conversions:
-    """The globals of each of the user's methods that calls `float` or `int`, with that name."""
-    return [call for kind in {k for o in owners for k in type(o).__mro__} for call in _calls(kind)]
-
-
-def _calls(kind: type) -> Iterator[tuple[dict[str, Any], str]]:
-    for method in vars(kind).values() if is_users(kind.__module__) else ():
-        if isinstance(method, types.FunctionType):
-            yield from ((method.__globals__, name) for name in _called_names(method.__code__))
-
-
-@cache
-def _called_names(code: types.CodeType) -> set[str]:
-    inner = [_called_names(each) for each in code.co_consts if isinstance(each, types.CodeType)]
-    loads = (each for each in dis.get_instructions(code) if each.opname == "LOAD_GLOBAL")
-    # The lowest bit of the argument marks a name that is loaded in order to be called.
-    return {i.argval for i in loads if i.argval in _CONVERSIONS and (i.arg or 0) & 1}.union(*inner)
-
-
-@contextmanager
-def conversions_by_member(conversions: Conversions) -> Iterator[None]:
-    """Python insists that `float(tensor)` is one float, so the name is shadowed during a step."""
-    added = []
-    for scope, name in conversions:
-        if name not in scope:
-            scope[name] = _CONVERSIONS[name]
-            added.append((scope, name))
-    try:
-        yield
-    finally:
-        for scope, name in added:
-            del scope[name]

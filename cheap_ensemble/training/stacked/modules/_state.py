@@ -70,7 +70,7 @@ class StackedState:
         self.is_gathered = False
         for link in self.links.values():
             self._counterparts[id(link.batched)] = link.own
-            if link.stack.requires_grad != link.own[0].requires_grad:
+            if link.own[0].is_leaf and link.stack.requires_grad != link.own[0].requires_grad:
                 for tensor in link.own:
                     tensor.requires_grad_(link.stack.requires_grad)
         self._done = {}

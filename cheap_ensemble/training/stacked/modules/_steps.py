@@ -16,15 +16,12 @@ from torchmetrics import Metric
 from cheap_ensemble._torch import all_finite
 from cheap_ensemble.training.job import python_random_state
 from cheap_ensemble.training.stacked.modules._errors import NotStackable, place_of
+from cheap_ensemble.training.stacked.modules._foreign_calls import ForeignCalls
 from cheap_ensemble.training.stacked.modules._layers import ChannelsLast
 from cheap_ensemble.training.stacked.modules._logs import EpochLog, LogCall
 from cheap_ensemble.training.stacked.modules._member import BATCH_HOOKS, StackMember
 from cheap_ensemble.training.stacked.modules._metrics import MetricQueue
-from cheap_ensemble.training.stacked.modules._operations import (
-    BatchedOperations,
-    conversions_by_member,
-    conversions_called_by,
-)
+from cheap_ensemble.training.stacked.modules._operations import BatchedOperations
 from cheap_ensemble.training.stacked.modules._optimizer import JointOptimizer
 from cheap_ensemble.training.stacked.modules._precision import forward_context
 from cheap_ensemble.training.stacked.modules._state import StackedState
@@ -56,7 +53,7 @@ class Steps:
         objects = [member.step_objects() for member in members]
         self._state = StackedState(objects) if self.size > 1 else None
         self._metrics, self._operations = MetricQueue(self.size), BatchedOperations(self.size)
-        self._conversions = conversions_called_by(objects[0]) if self._state else []
+        self._foreign_calls = ForeignCalls(objects[0] if self._state else (), self.size)
         is_gathered = any(each is self.first.trainer.datamodule for each in objects[0])
         self._trainer = SharedTrainer([member.trainer for member in members], is_gathered)
         self._batch_hooks = [self.first.batch_hook(hook) for hook in BATCH_HOOKS]
@@ -175,7 +172,7 @@ class Steps:
             before = python_random_state()
             with (
                 vmap_scope(self.size, self._randomness),
-                conversions_by_member(self._conversions),
+                self._foreign_calls,
                 self._operations,
             ):
                 yield

@@ -8,6 +8,7 @@ import operator
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ import torch
 from torch import Tensor, nn
 from torch._C import _functorch
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
-from torch.utils._pytree import tree_leaves
+from torch.utils._pytree import tree_leaves, tree_map
 
 from cheap_ensemble.training.stacked.modules._errors import NotStackable
 
@@ -117,7 +118,7 @@ def member_by_member(size: int, function: Callable[..., Any], /, *args: Any, **k
 def agreed(values: Sequence[Any]) -> Any:
     """The value on which Python code may branch, since every member would go the same way."""
     if not are_equal_scalars(values):
-        raise NotStackable("the step branches on data, and the members go different ways")
+        raise NotStackable("the step branches on data, or needs one number where members differ")
     return values[0]
 
 
@@ -190,23 +191,40 @@ class PerMember:
     ) -> Any:
         leaves = tree_leaves((args, kwargs), is_leaf=lambda node: isinstance(node, PerMember))
         found = next(leaf for leaf in leaves if isinstance(leaf, PerMember))
-        if writes_in_place(function, kwargs):
-            raise NotStackable(
-                "the step writes values that differ in kind between members in place"
-            )
-        return found._map(function, *args, **(kwargs or {}))
+        return torch_call_by_member(len(found.member_values), function, args, kwargs or {})
 
 
-def writes_in_place(function: Any, kwargs: dict[str, Any] | None) -> bool:
-    """Such a call cannot be repeated member by member: its target may be shared, or half done."""
+def torch_call_by_member(size: int, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    """A function that writes in place gets views, so that it writes into the stack."""
     name = getattr(function, "__name__", "")
-    if name.startswith("__"):
-        return name.startswith(("__set", "__i")) and name not in (
-            "__int__",
-            "__invert__",
-            "__iter__",
-        )
-    return name.endswith("_") or any((kwargs or {}).get(key) is not None for key in ("out",))
+    is_operator = name.startswith(("__set", "__i")) and name not in (
+        "__int__",
+        "__invert__",
+        "__iter__",
+    )
+    in_place = (
+        is_operator or (name.endswith("_") and not name.endswith("__")) or kwargs.get("inplace")
+    )
+    target = args[0] if in_place and args else kwargs.get("out")
+    if target is None:
+        return member_by_member(size, function, *args, **kwargs)
+    if name == "__set__" or not all(
+        isinstance(t, PerMember) or is_batched(t) for t in tree_leaves(target)
+    ):
+        raise NotStackable("the step writes each member's own values into a tensor that they share")
+    with temporarily_clear_interpreter_stack():
+        for position in range(size):
+            own_args, own_kwargs = tree_map(
+                partial(_view_of_member, size, position), (args, kwargs)
+            )
+            function(*own_args, **own_kwargs)
+    return target
+
+
+def _view_of_member(size: int, position: int, leaf: Any) -> Any:
+    if isinstance(leaf, PerMember):
+        return leaf.member_values[position]
+    return stacked(leaf, size)[position] if isinstance(leaf, Tensor) and is_batched(leaf) else leaf
 
 
 def _mapped(function: Callable[..., Any], reflected: bool = False) -> Callable[..., Any]:
