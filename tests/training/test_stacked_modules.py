@@ -133,6 +133,20 @@ def test_members_that_relabel_the_data_set_each_their_own_way_are_not_stacked():
         trainer(engine="stacked").fit(Relabelling, LazyRows(X, y))
 
 
+def test_members_that_keep_their_weights_in_one_file_get_their_own_back(caplog):
+    class Saving(Regressor):
+        def on_train_epoch_end(self):
+            if self.current_epoch == 0:
+                torch.save(self.state_dict(), "best.pt")
+
+        def on_train_end(self):
+            self.load_state_dict(torch.load("best.pt", weights_only=True))
+
+    expected = trainer(2, 1, max_epochs=1).fit(Regressor, (X, y))
+    assert_same_members(trainer(2, 1).fit(Saving, (X, y)), expected)
+    assert "a hook reads best.pt" in caplog.text
+
+
 class Note:
     def __init__(self, weight):
         self.weight = weight

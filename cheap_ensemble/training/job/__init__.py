@@ -13,7 +13,7 @@ from cheap_ensemble.training.job._factory import (
     check_nothing_shared,
     read_factory,
 )
-from cheap_ensemble.training.job._files import FileGuard
+from cheap_ensemble.training.job._files import FileGuard, files_watched
 from cheap_ensemble.training.job._frozen import SharedFrozen
 from cheap_ensemble.training.job._job import Job, ModelFactory, Recipe, Tick, Trained, users_model
 from cheap_ensemble.training.job._member_outputs import (

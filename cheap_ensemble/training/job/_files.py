@@ -15,7 +15,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import wraps
@@ -77,6 +77,24 @@ class _PrivateFiles:
         if name.startswith(("/dev/", "/proc/")) or real.startswith(self.guard.exempt):
             return None
         return self.folder / hashlib.sha256(os.fsencode(real)).hexdigest()[:16] / Path(real).name
+
+
+@dataclass(frozen=True)
+class _WatchedFiles(_PrivateFiles):
+    """Leaves every path as it is, and tells `note` of it, with whether it is written."""
+
+    note: Callable[[str, bool], None]
+
+    def to_read(self, path: Any) -> Any:
+        return self.to_write(path, "r")
+
+    def to_write(self, path: Any, mode: str = "w") -> Any:
+        if isinstance(path, str | bytes | os.PathLike):
+            self.note(os.path.realpath(os.fsdecode(path)), mode != "r")
+        return path
+
+    def is_users(self, path: Any, dir_fd: int | None = None) -> bool:
+        return False
 
 
 def _status(path: Any, dir_fd: int | None = None) -> os.stat_result | None:
@@ -204,10 +222,19 @@ class _Replacements:
 _replacements = _Replacements()
 
 
-@contextmanager
-def files_redirected(folder: Path, guard: FileGuard) -> Iterator[None]:
+def files_redirected(folder: Path, guard: FileGuard) -> AbstractContextManager[None]:
     """Send this thread's changes to the user's files into `folder`, and read them from there."""
-    token = _current.set(_PrivateFiles(folder, guard))
+    return _handled_by(_PrivateFiles(folder, guard))
+
+
+def files_watched(note: Callable[[str, bool], None]) -> AbstractContextManager[None]:
+    """Tell `note` of each file that this thread opens, and whether it writes to it."""
+    return _handled_by(_WatchedFiles(Path(), FileGuard(()), note))
+
+
+@contextmanager
+def _handled_by(files: _PrivateFiles) -> Iterator[None]:
+    token = _current.set(files)
     try:
         with _replacements:
             yield

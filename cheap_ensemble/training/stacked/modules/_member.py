@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -26,6 +27,7 @@ from cheap_ensemble.training.job import (
     LearningCurve,
     Trained,
     call_step,
+    files_watched,
     is_users,
     own_callbacks,
     own_files,
@@ -94,8 +96,19 @@ class StackMember:
     def own_turn(self) -> Iterator[None]:
         """Around code that runs for this member alone."""
         os.environ["PL_GLOBAL_SEED"] = str(self._seed)
-        with own_files(self.job.recipe, self.member):
+        recipe = self.job.recipe
+        with (
+            own_files(recipe, self.member) if recipe.file_guard else files_watched(self._note_file)
+        ):
             yield
+
+    def _note_file(self, path: str, is_written: bool) -> None:
+        """A hook that keeps its best weights in a fixed file must not get another member's."""
+        writers = self.progress.file_writers
+        if is_written:
+            writers[path] = self.member
+        elif writers.get(path, self.member) != self.member:
+            raise NotStackable(f"a hook reads {Path(path).name}, which another member has written")
 
     def start(self, schedule: Schedule) -> None:
         """Lightning's way from the start of `fit` to the first epoch."""

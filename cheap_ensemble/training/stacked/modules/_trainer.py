@@ -4,7 +4,7 @@ It answers what it can answer as a real one would, and ends the stacked run for 
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from types import SimpleNamespace
 from typing import Any
@@ -32,6 +32,8 @@ class Progress:
     batch_index: int = 0
     stage: str | None = "train"
     publish_step_values: Callable[[], None] | None = None
+    file_writers: dict[str, Member] = field(default_factory=dict)
+    """For each file that a hook has written, the last member to do so."""
 
 
 @cache
