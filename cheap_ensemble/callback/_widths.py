@@ -36,6 +36,6 @@ def mean_widths(ensemble: CheapEnsemble, host: L.LightningModule, loaders: Any) 
             prediction = ensemble._predict_batch(outputs_of, batch, Place(index))
             count += prediction.point.numel()
             for method in methods:
-                low, high = prediction.interval(method)
+                low, high = prediction._groups.interval(method, 0.95, "two-sided")  # no warnings
                 sums[f"cheap_ensemble/{method.lower()}_width"] += float((high - low).sum())
     return {name: total / count for name, total in sums.items()}

@@ -106,16 +106,24 @@ def split_variance(spread: Spread, scale: float) -> VarianceSplit:
     return VarianceSplit(scale**2 * data, spread.member_variance() / spread.n_members)
 
 
-def summarize(spread: Spread, scale: float, n_improving: int, fit_every_row: bool) -> Summary:
+class TrainingSigns(NamedTuple):
+    """What the ensemble's training says about its intervals."""
+
+    n_improving: int = 0
+    fit_every_row: bool = False
+    subsampled: bool = False
+
+
+def summarize(spread: Spread, scale: float, signs: TrainingSigns) -> Summary:
     """`spread` holds arrays of shape (groups or members, rows, outputs)."""
     n_resamples = len(spread.between)
     rho = (spread.n_members / spread.members_per_resample) ** 0.5
     messages, notes = [], []
-    if fit_every_row:
+    if signs.fit_every_row:
         messages.append(EXACT_FIT_WARNING)
-    elif n_improving:
+    elif signs.n_improving:
         messages.append(
-            f"{n_improving} members were still improving at the last epoch. Underfitted networks "
+            f"{signs.n_improving} members were still improving at the last epoch. Underfitted networks "
             "can all miss the truth alike, which no interval shows: train for longer, or pass "
             "val_data so that held-out loss is judged"
         )
@@ -136,7 +144,7 @@ def summarize(spread: Spread, scale: float, n_improving: int, fit_every_row: boo
                 "members"
             )
         are_off = _resamples_are_off(spread)
-        if are_off and scale < 1:
+        if are_off and signs.subsampled:
             notes.append(
                 "The networks on subsamples sit systematically off the point prediction, since "
                 "they saw less data in fewer steps. That widens I_O and is missed by I_M: use I_O, "

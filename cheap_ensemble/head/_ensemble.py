@@ -24,7 +24,7 @@ from cheap_ensemble._torch import (
 )
 from cheap_ensemble.head._batches import Batches, as_tensors, batches_of, numbers_as_tensors
 from cheap_ensemble.head._calling import Calling, Place
-from cheap_ensemble.head._diagnostics import IntervalWarning, count_improving
+from cheap_ensemble.head._diagnostics import IntervalWarning, TrainingSigns, count_improving
 from cheap_ensemble.head._exact_fit import fit_every_row
 from cheap_ensemble.head._groups import Groups
 from cheap_ensemble.head._hooks import members_predicting, stage_set
@@ -216,13 +216,19 @@ class CheapEnsemble(nn.Module):
             probability_scale=options.probability_scale,
             noise_variance=variance,
         )
-        # Members on small subsamples take fewer steps by design.
-        n_judged = len(self.original) if self.scale < 1 else None
-        prediction._n_improving = count_improving(self._record.curves[:n_judged])
-        if self._record.repeats_rows:
-            losses = [curve.get("train", []) for curve in self._record.curves[len(self.original) :]]
-            prediction._fit_every_row = fit_every_row(losses, options.link != "identity")
+        prediction._signs = self._training_signs(classifies=options.link != "identity")
         return prediction
+
+    def _training_signs(self, classifies: bool) -> TrainingSigns:
+        curves, repeats_rows = self._record.curves, self._record.repeats_rows
+        first, subsampled = len(self.original), self.scale < 1 or repeats_rows is False
+        losses = [curve.get("train", []) for curve in curves[first:]]
+        return TrainingSigns(
+            # Members on subsamples take fewer steps by design.
+            count_improving(curves[:first] if subsampled else curves),
+            bool(repeats_rows) and fit_every_row(losses, classifies),
+            subsampled,
+        )
 
     def _note_inputs(
         self, batch: Any, datamodule: Any = None, make_model: Callable[[], nn.Module] | None = None

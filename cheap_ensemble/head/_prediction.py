@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -13,8 +14,10 @@ from cheap_ensemble._checks import check_fraction, check_positive
 from cheap_ensemble._torch import as_tensor
 from cheap_ensemble.head._calibration import Calibration, half_widths, normal_half_widths
 from cheap_ensemble.head._diagnostics import (
+    IntervalWarning,
     Spread,
     Summary,
+    TrainingSigns,
     VarianceSplit,
     split_variance,
     summarize,
@@ -62,7 +65,7 @@ class Prediction:
     class_axis: int | None = None
     probability_scale: str = OutputOptions.probability_scale
     noise_variance: Tensor | None = None
-    _fit_every_row = False
+    _signs = TrainingSigns()
 
     def __init__(
         self,
@@ -90,7 +93,7 @@ class Prediction:
                     f"got {tuple(self.noise_variance.shape)}"
                 )
         self._rho = math.sqrt(len(self.original) / self.resamples.shape[1])
-        self._n_improving = 0
+        self._signs = TrainingSigns(subsampled=self.scale < 1)
 
     @property
     def _options(self) -> OutputOptions:
@@ -118,7 +121,19 @@ class Prediction:
             confidence_level: strictly between 0 and 1.
             alternative: "two-sided", "less" (an upper bound) or "greater" (a lower bound).
         """
-        return self._groups.interval(method, confidence_level, alternative)
+        bounds = self._groups.interval(method, confidence_level, alternative)
+        if method == "I_M":
+            self._warn_if_offset_is_missed()
+        return bounds
+
+    def _warn_if_offset_is_missed(self) -> None:
+        if self._signs.subsampled and self.summary().notes:
+            warnings.warn(
+                "the networks on subsamples sit systematically off the point prediction. I_M and "
+                "regions leave that out, so they may be too narrow: use I_O",
+                IntervalWarning,
+                stacklevel=3,
+            )
 
     def standard_error(self, method: str = "I_O") -> Tensor:
         """S, shape (n, *out); for probabilities, on the `probability_scale`."""
@@ -126,6 +141,7 @@ class Prediction:
 
     def region(self, confidence_level: float = 0.95) -> ConfidenceRegion:
         """An ellipsoid for all d values of `point.flatten()` at once. Needs B > d."""
+        self._warn_if_offset_is_missed()
         point, means = self.point.flatten(), self._groups.resample_means()
         return region_from_means(
             point.numpy(force=True),
@@ -149,8 +165,7 @@ class Prediction:
         if not stacked.isfinite().all():
             raise ValueError("function returned NaN or an infinite value")
         result = Prediction(stacked[:1], stacked[1:, None], scale=self.scale)
-        result._rho, result._n_improving = self._rho, self._n_improving
-        result._fit_every_row = self._fit_every_row
+        result._rho, result._signs = self._rho, self._signs
         return result
 
     def variance_split(self) -> VarianceSplit:
@@ -174,10 +189,7 @@ class Prediction:
 
         between, within, *sizes = sample._groups.spread()
         return summarize(
-            Spread(as_table(between), as_table(within), *sizes),
-            self.scale,
-            self._n_improving,
-            self._fit_every_row,
+            Spread(as_table(between), as_table(within), *sizes), self.scale, self._signs
         )
 
     def calibrate(self, y: Any) -> Calibration:

@@ -136,3 +136,17 @@ def test_an_offset_of_small_subsamples_is_a_note_and_no_warning():
     whole, quarters = (Prediction(*outputs, scale=scale).summary() for scale in (1, 3**-0.5))
     assert "systematically off" in whole.warnings[0] and not whole.notes
     assert "larger budget" in str(quarters) and not quarters.warnings
+
+
+def test_on_halves_an_offset_is_reported_where_it_is_left_out(build, X):
+    ensemble = build(lambda: torch.nn.Linear(3, 1), 3, 8, 3)
+    for member in ensemble.original:
+        torch.nn.init.constant_(member.bias, 20)
+    ensemble._record = TrainingRecord(repeats_rows=False)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*systematically")
+        prediction = ensemble.predict(X)
+        prediction.interval("I_O")
+    for call in (lambda: prediction.interval("I_M"), prediction[0].region):
+        with pytest.warns(IntervalWarning, match="too narrow: use I_O"):
+            call()
