@@ -122,10 +122,11 @@ def summarize(spread: Spread, scale: float, signs: TrainingSigns) -> Summary:
     if signs.fit_every_row:
         messages.append(EXACT_FIT_WARNING)
     elif signs.n_improving:
+        who = "1 member was" if signs.n_improving == 1 else f"{signs.n_improving} members were"
         messages.append(
-            f"{signs.n_improving} members were still improving at the last epoch. Underfitted networks "
-            "can all miss the truth alike, which no interval shows: train for longer, or pass "
-            "val_data so that held-out loss is judged"
+            f"{who} still improving at the last epoch. Underfitted networks can all miss the truth "
+            "alike, which no interval shows: train for longer, or pass val_data so that held-out "
+            "loss is judged"
         )
     seed_share = np.nan
     if not spread.between.any():

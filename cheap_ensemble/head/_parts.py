@@ -97,6 +97,9 @@ def _obvious_choice(returned: Any) -> PartChoice:
     parts = parts_of(returned)
     # A lone number beside the others is a loss.
     with_rows = [key for key, part in parts.items() if getattr(part, "ndim", 1)] or list(parts)
+    for mean, variances in _VARIANCE_OF.items():
+        if any(set(with_rows) == {mean, variance} for variance in variances):
+            return mean
     if len(with_rows) > 1:
         raise OutputError(
             f"the model returns a {type(returned).__name__} with several parts, and intervals are "

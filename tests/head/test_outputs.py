@@ -71,6 +71,7 @@ CHOICES = {
     "only tensor": (lambda a, b: (a, None, "text", [{"name": np.ones(2)}]), None),
     "only tensor beside a loss": (lambda a, b: {"loss": b.mean(), "y": a}, None),
     "logits": (lambda a, b: ModelOutput(hidden_states=(b, b), logits=a), None),
+    "mean beside its variance": (lambda a, b: {"var": b, "mean": a}, None),
     "mean of a distribution": (Normal, None),
     "array": (lambda a, b: a.numpy(), None),
 }
@@ -121,6 +122,7 @@ def test_class_distributions_give_probabilities(build, X):
     [
         (Pair, {"output": 0, "variance": 1}),
         (lambda a, b: {"mean": a, "var": b}, {"output": "mean"}),
+        (lambda a, b: {"variance": b, "mean": a}, {}),
         (lambda a, b: Normal(a, b.sqrt()), {}),
         (lambda a, b: (a, b.log()), {"output": 0, "variance": lambda out: out[1].exp()}),
     ],
