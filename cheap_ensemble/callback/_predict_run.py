@@ -1,7 +1,9 @@
 """One `Trainer.predict`: the members go the way that the host goes, and are checked against it."""
 
+import tempfile
 from contextlib import ExitStack
 from enum import Enum
+from functools import partial
 from typing import Any
 
 import torch
@@ -18,6 +20,8 @@ from cheap_ensemble.head import (
     batch_hooks_of,
     members_predicting,
 )
+from cheap_ensemble.plan import Member
+from cheap_ensemble.training import FileGuard, Recipe, own_files
 
 _UNSET = object()
 
@@ -33,6 +37,10 @@ class PredictRun:
         self._place = Place()
         self._differs = False
         self.warnings: list[str] = []
+        scratch = self._undo.enter_context(tempfile.TemporaryDirectory())
+        recipe = Recipe(scratch_dir=scratch, file_guard=FileGuard.sparing(scratch))
+        self.sparing_files = partial(own_files, recipe, Member(0, 0))
+        """Around the members' code, which may append to the file of the host's predictions."""
 
     def start(self) -> None:
         ensemble, trainer = self._ensemble, self._trainer

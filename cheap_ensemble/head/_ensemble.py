@@ -278,8 +278,8 @@ class CheapEnsemble(nn.Module):
             predict_step: call the members' `predict_step` in place of their `forward`.
 
         Returns:
-            A LightningModule that gives one `Prediction` a batch. It belongs to the members'
-            package, `lightning` or `pytorch_lightning`.
+            A LightningModule that gives one `Prediction` a batch. It suits a Trainer from
+            `lightning`, and one from `pytorch_lightning` if the members are from that package.
         """
         from cheap_ensemble.head._lightning import predictor_for
 

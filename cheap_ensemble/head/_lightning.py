@@ -16,13 +16,16 @@ def predictor_for(ensemble: Any, predict_step: bool) -> Any:
 
 @cache
 def _predictor_class(base: type) -> type:
-    return type("EnsemblePredictor", (_PredictorSteps, base), {"__module__": __name__})
+    """A `lightning.Trainer` takes it whichever package the members are from."""
+    bases = dict.fromkeys((_PredictorSteps, base, lightning_package(None).LightningModule))
+    return type("EnsemblePredictor", tuple(bases), {"__module__": __name__})
 
 
 class _PredictorSteps:
     """Batches reach `predict_step` untouched: each member runs the batch hooks for itself."""
 
     _trainer: Any
+    configure_sharded_model = None  # or each package takes the other's default for an override
 
     def __init__(self, ensemble: Any, predict_step: bool) -> None:
         super().__init__()

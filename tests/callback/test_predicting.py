@@ -200,3 +200,14 @@ def test_what_members_cache_while_predicting_still_takes_gradients():
     callback, _, _ = predict(step(lambda self, x, y: self(x)) | {"forward": forward})
     callback.ensemble(X).point.sum().backward()
     assert callback.ensemble.original[0].net.bias.grad.tolist() == [42, 42]
+
+
+def test_a_file_that_the_step_appends_to_holds_the_hosts_lines_alone(tmp_path):
+    def predict_step(self, batch, index):
+        with (tmp_path / "rows.txt").open("a") as file:
+            print(index, file=file)
+        return self(batch[0])
+
+    callback, *_ = predict({"predict_step": predict_step})
+    assert len(callback.prediction) == len(X)
+    assert (tmp_path / "rows.txt").read_text().split() == ["0", "1", "2"]

@@ -47,12 +47,14 @@ def doubled(self, batch, index):
     return [2 * batch[0], *batch[1:]]
 
 
-@pytest.mark.parametrize("package", [L, pl])
-def test_each_member_runs_its_own_batch_hooks_in_lightnings_order(build, X, package):
+@pytest.mark.parametrize(("package", "trainers_package"), [(L, L), (pl, pl), (pl, L)])
+def test_each_member_runs_its_own_batch_hooks_in_lightnings_order(
+    build, X, package, trainers_package
+):
     ensemble = build(
         module(package, on_before_batch_transfer=doubled, on_after_batch_transfer=shifted)
     )
-    batches = package.Trainer(**QUIET).predict(ensemble.as_lightning(), loader(X, X))
+    batches = trainers_package.Trainer(**QUIET).predict(ensemble.as_lightning(), loader(X, X))
     for prediction in (
         ensemble.predict(loader(X, X)),
         ensemble.predict(TensorDataset(X)),
