@@ -92,7 +92,7 @@ def best_network(curves: Mapping[str, NDArray], n_held: int, classifies: bool) -
 
     A choice that chance decides would add noise which the bootstrap does not repeat.
     """
-    scores = {}
+    scores: dict[str, float] = {}
     for kind, losses in curves.items():
         window = min(3, len(losses))
         lowest = np.convolve(losses, np.ones(window) / window, "valid").min()
