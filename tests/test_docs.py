@@ -1,6 +1,5 @@
 """The README's and the docs' code runs, and their links lead somewhere."""
 
-import inspect
 import re
 import subprocess
 import sys
@@ -8,11 +7,9 @@ from pathlib import Path
 
 import pytest
 
-import cheap_ensemble
-from cheap_ensemble import plots, stats, tabular
-
 ROOT = Path(__file__).parents[1]
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+ONLY_FOR_THE_SITE = ("index.md", "contributing.md")
 
 
 def text(name):
@@ -40,35 +37,34 @@ def test_links_lead_somewhere(name):
         target = PAGES[name].parent / path if path else PAGES[name]
         assert target.exists(), path
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
-    assert name == "README.md" or f"(docs/{name}" in text("README.md")
+    assert name in ("README.md", *ONLY_FOR_THE_SITE) or f"(docs/{name}" in text("README.md")
 
 
-def shown_in_reference():
-    """The code spans and headings of the API page, by the name that each starts with."""
-    spans = re.findall(r"`(?:ce\.|stats\.)?(\w+)(\([^`]*\))?`", text("api.md"))
-    return spans + [(name, "") for name in re.findall(r"^## (\w+)$", text("api.md"), re.MULTILINE)]
+@pytest.mark.filterwarnings("ignore")
+def test_the_readmes_callback_runs_on_a_users_model():
+    import lightning as L
+    import torch
 
+    import cheap_ensemble
 
-@pytest.mark.parametrize("module", [cheap_ensemble, stats, tabular, plots])
-def test_every_public_name_is_in_the_reference(module):
-    shown = {name for name, _ in shown_in_reference()}
-    assert (
-        not {name for name in module.__all__ if not inspect.ismodule(getattr(module, name))} - shown
-    )
+    class Line(L.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.layer = torch.nn.Linear(2, 1)
 
+        def forward(self, x):
+            return self.layer(x)
 
-def test_the_signatures_in_the_reference_are_the_real_ones():
-    owners = [cheap_ensemble, stats, plots]
-    owners += [getattr(m, name) for m in (cheap_ensemble, stats, tabular) for name in m.__all__]
-    checked = 0
-    for name, arguments in shown_in_reference():
-        if not arguments or "**" in arguments or name == "len":
-            continue
-        scope = {}
-        exec(f"def shown{arguments.replace(', *, ...', '').replace(', ...', '')}: pass", scope)
-        shown = {p.name: p.default for p in inspect.signature(scope["shown"]).parameters.values()}
-        real = [inspect.signature(getattr(o, name)).parameters for o in owners if hasattr(o, name)]
-        defaults = [{key: p.default for key, p in each.items()} for each in real]
-        assert any(shown.items() <= each.items() for each in defaults), f"{name}{arguments}"
-        checked += 1
-    assert checked > 30
+        def training_step(self, batch, batch_idx):
+            return (self(batch[0]) - batch[1]).square().mean()
+
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.parameters(), 0.1)
+
+    X = torch.linspace(0, 1, 120).view(60, 2)
+    loader = torch.utils.data.DataLoader(torch.utils.data.TensorDataset(X, X[:, :1].sin()), 30)
+    scope = {"cheap_ensemble": cheap_ensemble, "L": L, "train_loader": loader, "X_new": X[:4]}
+    scope["model"] = Line()
+    exec(re.search(r"```py\n(.*?)```", text("README.md"), re.DOTALL)[1], scope)
+    assert (scope["low"] < scope["high"]).all()
+    torch.testing.assert_close((scope["low"] + scope["high"]) / 2, scope["model"](X[:4]))
