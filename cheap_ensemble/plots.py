@@ -38,8 +38,18 @@ def predictions(
         prediction: Predictions for n rows.
         y: Observed values, (n,) or shaped like `prediction.point`. They go on the horizontal
             axis; without them the rows are sorted by prediction.
-        output: Which output to draw, where there are several.
+        method: "I_O", or "I_M", which needs two resamples.
+        confidence_level: The level of the two-sided intervals.
+        output: Which target or class to draw, counted from 0, where there are several.
         name: What is predicted, for the axis labels.
+        ax: The matplotlib axes to draw on. None makes a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        TypeError: If `prediction` is no `Prediction`.
+        ValueError: If `output` is needed, or an argument does not fit the prediction.
     """
     point, low, high = _point_and_bounds(prediction, method, confidence_level, output)
     if y is None:
@@ -86,10 +96,20 @@ def band(
     Args:
         x: The feature's value in each of the n rows, in any order.
         prediction: Predictions for rows that differ in this feature alone.
-        output: Which output to draw, where there are several.
+        method: "I_O", or "I_M", which needs two resamples.
+        confidence_level: The level of the two-sided intervals.
+        output: Which target or class to draw, counted from 0, where there are several.
         data: Observed `(x, y)` points to show behind the band.
         feature: The name of `x`, for the axis label.
         name: What is predicted, for the axis label.
+        ax: The matplotlib axes to draw on. None makes a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        TypeError: If `prediction` is no `Prediction`.
+        ValueError: If `output` is needed, or an argument does not fit the prediction.
     """
     point, low, high = _point_and_bounds(prediction, method, confidence_level, output)
     position = _per_row("x", x, len(point))
@@ -131,8 +151,18 @@ def widths(
 
     Args:
         prediction: Predictions for n rows.
-        output: Which output to draw, where there are several.
+        method: "I_O", or "I_M", which needs two resamples.
+        confidence_level: The level of the two-sided intervals.
+        output: Which target or class to draw, counted from 0, where there are several.
         name: What is predicted, for the axis label.
+        ax: The matplotlib axes to draw on. None makes a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        TypeError: If `prediction` is no `Prediction`.
+        ValueError: If `output` is needed, or an argument does not fit the prediction.
     """
     check_choice("method", method, _FEWEST_RESAMPLES)
     # The whole prediction goes first, so that one with too few resamples gives its own error.

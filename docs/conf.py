@@ -1,5 +1,6 @@
 """Sphinx's settings for the site that scripts/docs builds."""
 
+import logging
 import sys
 from pathlib import Path
 
@@ -8,6 +9,8 @@ from sphinx_gallery.sorting import ExplicitOrder
 from cheap_ensemble import __version__
 
 sys.path.insert(0, str(Path(__file__).with_name("_site")))
+# Keeps Lightning's banners out of the build's output.
+logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
 
 project, release = "cheap_ensemble", __version__
 extensions = [

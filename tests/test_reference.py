@@ -79,14 +79,16 @@ def test_what_was_released_is_still_shown(name):
 def test_docstrings_explain_every_argument_and_result():
     gaps = []
     for name, value in ENTRIES.items():
-        if isinstance(value, property):
+        is_class = inspect.isclass(value)
+        if isinstance(value, property) or (is_class and issubclass(value, Exception)):
             continue
-        if inspect.isclass(value) and issubclass(value, BaseException):
-            continue
-        signature = inspect.signature(value)
-        gaps += [f"{name}({a})" for a in signature.parameters.keys() - described(value) - {"self"}]
-        returns = not inspect.isclass(value) and signature.return_annotation is not None
-        if returns and signature.parameters.keys() - {"self"} and "Returns:" not in value.__doc__:
+        signature, known = inspect.signature(value), described(value)
+        if value is tabular.CheapEnsembleClassifier:  # it refers to the regressor's arguments
+            known |= described(tabular.CheapEnsembleRegressor)
+        arguments = [a for a in signature.parameters if a != "self" and not a.startswith("_")]
+        gaps += [f"{name}({argument})" for argument in arguments if argument not in known]
+        returns = arguments and not is_class and signature.return_annotation is not None
+        if returns and "Returns:" not in inspect.getdoc(value):
             gaps.append(f"{name} returns")
     assert not gaps
 

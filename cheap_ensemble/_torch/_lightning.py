@@ -9,6 +9,7 @@ from typing import Any
 from torch import nn
 
 _PACKAGES = {"lightning": "lightning.pytorch", "pytorch_lightning": "pytorch_lightning"}
+_SHARED_SETTINGS = ("log", "rank_zero_deprecation_category")
 
 _COMPILED_METHODS = ("forward", "training_step", "validation_step", "test_step", "predict_step")
 
@@ -30,7 +31,12 @@ def is_lightning(thing: object, *paths: str) -> bool:
 def lightning_classes(path: str) -> tuple[Any, ...]:
     """A class in each installed package: the bases for a callback that either Trainer takes."""
     names = (name for root, name in _PACKAGES.items() if root in sys.modules or find_spec(root))
-    return tuple(attrgetter(path)(import_module(name)) for name in names)
+    # Importing either package takes over the logger and the warning class that both use.
+    shared = vars(import_module("lightning_utilities.core.rank_zero"))
+    before = {key: shared[key] for key in _SHARED_SETTINGS if key in shared}
+    classes = tuple(attrgetter(path)(import_module(name)) for name in names)
+    shared.update(before)
+    return classes
 
 
 def without_compilation(model: Any) -> Any:

@@ -105,6 +105,29 @@ class CheapBootstrapCallback(Copyable, PredictionHooks, WatchingHooks, HostOnly,
         ValueError: If an argument is out of range, or `budget` is given with a count. A run that
             members cannot follow is refused before the host's first step.
         TypeError: If an argument is of the wrong kind.
+
+    Examples:
+        >>> import lightning as L
+        >>> import torch
+        >>> import cheap_ensemble as ce
+        >>> class Line(L.LightningModule):
+        ...     def __init__(self):
+        ...         super().__init__()
+        ...         self.layer = torch.nn.Linear(2, 1)
+        ...     def forward(self, x):
+        ...         return self.layer(x)
+        ...     def training_step(self, batch, batch_idx):
+        ...         return torch.nn.functional.mse_loss(self(batch[0]), batch[1])
+        ...     def configure_optimizers(self):
+        ...         return torch.optim.SGD(self.parameters(), 0.1)
+        >>> X = torch.randn(120, 2)
+        >>> data = torch.utils.data.TensorDataset(X, X[:, :1] + torch.randn(120, 1))
+        >>> callback = ce.CheapBootstrapCallback(budget=2)
+        >>> trainer = L.Trainer(max_epochs=10, callbacks=[callback], barebones=True)
+        >>> trainer.fit(Line(), torch.utils.data.DataLoader(data, batch_size=20))
+        >>> low, high = callback.ensemble.predict(X[:5]).interval()
+        >>> low.shape
+        torch.Size([5, 1])
     """
 
     _PER_FIT = ("_reading", "_training", "_watcher", "_predict_run")

@@ -54,9 +54,9 @@ class Intervals(NamedTuple):
 
 
 class CheapEnsemble(nn.Module):
-    """R0 networks trained on the data, and R networks on each of B resamples.
+    """A module that holds the trained networks: some on the data, and some on each resample.
 
-    It comes from `EnsembleTrainer.fit`, `from_members` or `load`.
+    It comes from `EnsembleTrainer.fit`, the callback's `ensemble`, `from_members` or `load`.
 
     Attributes:
         original: the members trained on the data.
@@ -73,6 +73,18 @@ class CheapEnsemble(nn.Module):
             the last.
         probability_scale: "asinh" or "logit", where intervals for probabilities are formed.
         confidence_level: the level of the intervals that `forward` returns.
+
+    Examples:
+        >>> import torch
+        >>> import cheap_ensemble as ce
+        >>> def make_model():
+        ...     return torch.nn.Linear(2, 1)
+        >>> X = torch.randn(100, 2)
+        >>> ce.EnsembleTrainer(progress=False).fit(make_model, (X, X.sum(1))).save("ensemble")
+        >>> ensemble = ce.CheapEnsemble.load("ensemble", make_model)
+        >>> low, high = ensemble.predict(X[:3]).interval()
+        >>> low.shape
+        torch.Size([3, 1])
     """
 
     link: str
@@ -114,6 +126,13 @@ class CheapEnsemble(nn.Module):
             resamples: for each resample of the data, equally many networks trained on it.
             scale: the `scale(n)` of the resampling scheme; 1 for the ordinary bootstrap.
             link: "softmax", "sigmoid" or "probability" for classifiers; see `Prediction`.
+
+        Returns:
+            The ensemble.
+
+        Raises:
+            TypeError: if a member is no `nn.Module`.
+            ValueError: if a list is empty, or the resamples have unequal numbers of members.
         """
         return cls(original, resamples, scale=scale, link=link)
 
@@ -245,11 +264,16 @@ class CheapEnsemble(nn.Module):
             self._record = replace(self._record, reloading=reloading and reloading._asdict())
 
     def forward(self, x: Any) -> Any:
-        """`(point, i_o_low, i_o_high, i_m_low, i_m_high)` for one batch, as a named tuple.
+        """The prediction and both intervals for one batch, in a form that `torch.export` takes.
 
-        The intervals are two-sided at `confidence_level`. With one resample I_M does not exist,
-        and its bounds are NaN. The members run in eval mode, and gradients flow. Unlike
-        `predict`, this checks no values: NaN in, NaN out.
+        The members run in eval mode, and gradients flow. Unlike `predict`, this checks no values.
+
+        Args:
+            x: One batch of the members' inputs.
+
+        Returns:
+            The named tuple `(point, i_o_low, i_o_high, i_m_low, i_m_high)`, two-sided at
+            `confidence_level`. With one resample I_M does not exist, and its bounds are NaN.
         """
         options = OutputOptions.of(self)
         with eval_mode(self._members()):

@@ -41,7 +41,10 @@ _OUTPUTS_TO_DIAGNOSE = 16
 
 
 class Prediction:
-    """An ensemble's answer for n rows. docs/intervals.md gives the formulas.
+    """The members' outputs for n rows, from which every interval follows.
+
+    It comes from `CheapEnsemble.predict`. In the shapes, *out is that of one row's output, and R0
+    members trained on the data and R on each of B resamples. The arguments are attributes too.
 
     Args:
         original: outputs of the members trained on the data, shape (R0, n, *out).
@@ -59,6 +62,15 @@ class Prediction:
     Raises:
         ValueError: if the shapes do not match, a value is not finite, or the outputs do not suit
             the link.
+
+    Examples:
+        One member on the data predicts 10 for one row, and those on two resamples 9 and 11.
+
+        >>> import cheap_ensemble as ce
+        >>> pred = ce.Prediction([[10.0]], [[[9.0]], [[11.0]]])
+        >>> low, high = pred.interval(confidence_level=0.95)
+        >>> print(f"{pred.point[0]:.1f}, from {low[0]:.1f} to {high[0]:.1f}")
+        10.0, from 5.7 to 14.3
     """
 
     # Defaults, for predictions that were pickled without these attributes.
@@ -114,12 +126,19 @@ class Prediction:
     def interval(
         self, method: str = "I_O", confidence_level: float = 0.95, alternative: str = "two-sided"
     ) -> ConfidenceInterval:
-        """`(low, high)`: how far the prediction could move with new training data and seeds.
+        """How far the prediction could move with new training data and seeds.
 
         Args:
-            method: "I_O", or "I_M", which needs two resamples.
-            confidence_level: strictly between 0 and 1.
+            method: "I_O" measures the resamples' scatter around the point prediction. "I_M"
+                measures it around their own mean, and needs two resamples.
+            confidence_level: How often such an interval should hold, strictly between 0 and 1.
             alternative: "two-sided", "less" (an upper bound) or "greater" (a lower bound).
+
+        Returns:
+            `(low, high)`, each shaped like `point`.
+
+        Raises:
+            ValueError: If an argument is out of range, or I_M has only one resample.
         """
         bounds = self._groups.interval(method, confidence_level, alternative)
         if method == "I_M":
@@ -136,11 +155,32 @@ class Prediction:
             )
 
     def standard_error(self, method: str = "I_O") -> Tensor:
-        """S, shape (n, *out); for probabilities, on the `probability_scale`."""
+        """The scatter of the resample means, of which half an interval is a multiple.
+
+        Args:
+            method: "I_O" or "I_M", as in `interval`.
+
+        Returns:
+            A tensor shaped like `point`. For probabilities it is on the `probability_scale`.
+
+        Raises:
+            ValueError: If the method is unknown, or I_M has only one resample.
+        """
         return self.scale * standard_error(*self._groups.means_on_interval_scale(), method)
 
     def region(self, confidence_level: float = 0.95) -> ConfidenceRegion:
-        """An ellipsoid for all d values of `point.flatten()` at once. Needs B > d."""
+        """An ellipsoid for all d values of `point.flatten()` at once.
+
+        Args:
+            confidence_level: How often it should hold all d values.
+
+        Returns:
+            A `stats.ConfidenceRegion`.
+
+        Raises:
+            ValueError: Without more than d resamples, or if a value follows linearly from the
+                others, as with probabilities that sum to 1.
+        """
         self._warn_if_offset_is_missed()
         point, means = self.point.flatten(), self._groups.resample_means()
         return region_from_means(
@@ -154,8 +194,24 @@ class Prediction:
     def apply(self, function: Callable[[Tensor], Any]) -> "Prediction":
         """The prediction of `function(point)`, such as a test metric or a difference of rows.
 
-        `function` is given each group's mean, shape (n, *out). The rows are taken as fixed: the
-        intervals do not include the luck of drawing them.
+        The rows are taken as fixed: the intervals do not include the luck of drawing them.
+
+        Args:
+            function: Takes a tensor shaped like `point`, and returns a number or a tensor. It is
+                called on `point`, and on each resample's mean prediction.
+
+        Returns:
+            A `Prediction` of its result.
+
+        Raises:
+            ValueError: If the results differ in shape, or are not finite.
+
+        Examples:
+            >>> import cheap_ensemble as ce
+            >>> pred = ce.Prediction([[3.0, 1.0]], [[[4.0, 1.0]], [[2.0, 1.0]]])
+            >>> difference = pred.apply(lambda p: p[0] - p[1])
+            >>> float(difference.point), float(difference.standard_error())
+            (2.0, 1.0)
         """
         means = [self.point, *self._groups.resample_means()]
         values = [as_tensor("function's result", function(mean)) for mean in means]
@@ -169,14 +225,25 @@ class Prediction:
         return result
 
     def variance_split(self) -> VarianceSplit:
-        """`(data, seed)`: the two parts of the point prediction's variance, each (n, *out).
+        """How much of the point prediction's variance comes from the data, and how much from seeds.
 
-        For probabilities they are on the `probability_scale`.
+        Returns:
+            `(data, seed)`, each shaped like `point`. For probabilities they are on the
+            `probability_scale`.
+
+        Raises:
+            ValueError: If neither the data nor a resample has two members.
         """
         return split_variance(self._groups.spread(), self.scale)
 
     def summary(self) -> Summary:
-        """Whether more members, resamples or data would narrow I_O, and any warnings."""
+        """Whether more members, resamples or data would narrow I_O, and any warnings.
+
+        Returns:
+            An object that prints as advice in words. Its `narrowing` maps "members", "resamples"
+            and "data" to the share of the width that twice as much would save, and `advice` names
+            the best. It also has `seed_share`, `warnings` and `notes`.
+        """
         sample = self
         if self.original.ndim > 1 and len(self) > _ROWS_TO_DIAGNOSE:
             sample = self[np.linspace(0, len(self) - 1, _ROWS_TO_DIAGNOSE).astype(np.int64)]
@@ -273,9 +340,15 @@ class Prediction:
     def to_frame(
         self, confidence_level: float = 0.95, alternative: str = "two-sided"
     ) -> "pd.DataFrame":
-        """One row a case: prediction, i_o_low, i_o_high and, from two resamples, i_m_low, i_m_high.
+        """The predictions and their intervals as a table. It needs pandas.
 
-        With several outputs, each name ends in the output's index, as in `prediction_0`.
+        Args:
+            confidence_level: How often such an interval should hold, strictly between 0 and 1.
+            alternative: "two-sided", "less" (an upper bound) or "greater" (a lower bound).
+
+        Returns:
+            A frame with the columns prediction, i_o_low, i_o_high and, from two resamples, i_m_low
+            and i_m_high. With several outputs each name ends in an index, as in `prediction_0`.
         """
         columns = {"prediction": self.point}
         for method in ("I_O", "I_M") if len(self.resamples) > 1 else ("I_O",):
@@ -285,7 +358,17 @@ class Prediction:
 
     @classmethod
     def cat(cls, parts: Iterable["Prediction"]) -> "Prediction":
-        """Join the predictions of one ensemble for consecutive batches."""
+        """Join the predictions of one ensemble for consecutive batches.
+
+        Args:
+            parts: The predictions, in order.
+
+        Returns:
+            One `Prediction` with all their rows.
+
+        Raises:
+            ValueError: If there are none, or their counts of members or their settings differ.
+        """
         parts = list(parts)
         kinds = {
             (p._options, p.scale, p._rho, p.resamples.shape[:2], p.noise_variance is None)
@@ -301,7 +384,17 @@ class Prediction:
         )
 
     def __getitem__(self, rows: Any) -> "Prediction":
-        """Some of the rows, by position, slice or mask. A single position gives one row."""
+        """`pred[rows]` selects rows.
+
+        Args:
+            rows: A position, a list of positions, a slice or a mask.
+
+        Returns:
+            A `Prediction` for those rows. A single position gives one row.
+
+        Raises:
+            ValueError: If no row is selected.
+        """
         if isinstance(rows, tuple):
             raise TypeError("a Prediction is indexed by rows alone; pick outputs with apply()")
         if not isinstance(rows, slice):
@@ -319,6 +412,7 @@ class Prediction:
         return changed
 
     def __len__(self) -> int:
+        """`len(pred)` is the number of rows."""
         return len(self.original[0])
 
     def __repr__(self) -> str:

@@ -41,7 +41,17 @@ class CheapEnsembleClassifier(ClassifierMixin, TabularEnsemble):
         n_epochs_: The epochs for which every member trained.
         network_: The kind of network that was trained, "plain" or "curves".
         budget_choice_: A sentence that says what `budget` chose, or None without one.
-        n_features_in_, feature_names_in_: As in scikit-learn.
+        n_features_in_: How many columns X had.
+        feature_names_in_: Their names, if X was a frame.
+
+    Examples:
+        >>> from sklearn.datasets import load_iris
+        >>> from cheap_ensemble.tabular import CheapEnsembleClassifier
+        >>> X, y = load_iris(return_X_y=True)
+        >>> model = CheapEnsembleClassifier(budget=4, random_state=0).fit(X, y)
+        >>> low, high = model.predict_interval(X[:2])  # for each row and class
+        >>> low.shape
+        (2, 3)
     """
 
     __metadata_request__predict_proba = {"return_interval": True, "confidence_level": True}

@@ -63,7 +63,17 @@ class CheapEnsembleRegressor(RegressorMixin, TabularEnsemble):
         n_epochs_: The epochs for which every member trained.
         network_: The kind of network that was trained, "plain" or "curves".
         budget_choice_: A sentence that says what `budget` chose, or None without one.
-        n_features_in_, feature_names_in_: As in scikit-learn.
+        n_features_in_: How many columns X had.
+        feature_names_in_: Their names, if X was a frame.
+
+    Examples:
+        >>> from sklearn.datasets import load_diabetes
+        >>> from cheap_ensemble.tabular import CheapEnsembleRegressor
+        >>> X, y = load_diabetes(return_X_y=True)
+        >>> model = CheapEnsembleRegressor(budget=4, random_state=0).fit(X[:300], y[:300])
+        >>> low, high = model.predict_interval(X[300:])
+        >>> low.shape
+        (142,)
     """
 
     __metadata_request__predict = {"return_interval": True, "confidence_level": True}

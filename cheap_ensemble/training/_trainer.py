@@ -74,6 +74,17 @@ class EnsembleTrainer:
     Raises:
         ValueError: If an argument is out of range, or `budget` is given with a count.
         TypeError: If an argument is of the wrong kind.
+
+    Examples:
+        >>> import torch
+        >>> import cheap_ensemble as ce
+        >>> X = torch.randn(200, 3)
+        >>> y = X.sum(1) + torch.randn(200)
+        >>> trainer = ce.EnsembleTrainer(n_members=2, n_resamples=4, progress=False)
+        >>> ensemble = trainer.fit(lambda: torch.nn.Linear(3, 1), (X, y))
+        >>> ensemble.predict(X[:5])
+        Prediction(shape=(5, 1), n_members=2, n_resamples=4, members_per_resample=2,
+                   link='identity')
     """
 
     def __init__(

@@ -1,6 +1,8 @@
 """`pytorch_lightning` and compiled modules give the members that `lightning` gives."""
 
 import csv
+import subprocess
+import sys
 
 import lightning as L
 import pytest
@@ -123,3 +125,14 @@ def test_a_network_compiled_after_construction():
     host.net = torch.compile(host.net, backend="eager")
     expected = trainer(1, 2, max_epochs=2).fit(Regressor, loader())
     assert_same_members(members(fit(host).ensemble)[1:], members(expected)[1:])
+
+
+def test_loading_the_callback_leaves_lightnings_messages_on_their_logger():
+    code = """
+import logging, lightning, cheap_ensemble
+logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+cheap_ensemble.CheapBootstrapCallback
+lightning.Trainer(logger=False)
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert "GPU available" not in done.stderr
