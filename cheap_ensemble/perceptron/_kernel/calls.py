@@ -84,7 +84,7 @@ def kernel_for(stack: WeightStack) -> "Kernel | None":
     )
     fits = fits and all(layer.activation in _ACTIVATIONS for layer in stack.network.layers)
     library = _installed_library() if fits else None
-    return library and Kernel(library, stack)
+    return None if library is None else Kernel(library, stack)
 
 
 class Kernel:
@@ -134,7 +134,7 @@ class Kernel:
         adam = np.array(settings, np.float64).reshape(len(batches.sizes), len(groups), 7)
         finite = np.empty(self._stack.size, np.bool_)
         options = {"adam": adam.ctypes.data, "n_groups": len(groups), "finite": finite.ctypes.data}
-        return self._run(_TRAINING, batches, **options), finite.tolist()
+        return self._run(_TRAINING, batches, None, **options), finite.tolist()
 
     def shuffled(self, rows: NDArray, key: NDArray[np.uint32]) -> NDArray[np.int32]:
         rows = np.array(rows, np.int32)

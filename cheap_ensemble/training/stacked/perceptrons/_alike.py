@@ -24,7 +24,8 @@ def read_alike(modules: Sequence[Supervised]) -> AlikeMembers:
     """Raises StackingError for hooks, or if members differ in more than their tensors' values."""
     if any(getattr(torch.nn.modules.module, f"_global{name}") for name in _HOOKS):
         raise StackingError("torch has a global forward or backward hook")
-    held, optimizers = [], []
+    held: list[dict[str, Tensor]] = []
+    optimizers: list[MemberOptimizer] = []
     for module in (modules[0], *modules):
         parts = list(module.network.named_modules(prefix="network"))
         tensors = {

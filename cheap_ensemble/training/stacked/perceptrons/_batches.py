@@ -49,7 +49,9 @@ class TrainingBatches:
         self._network, self._dtype, self._schedule = network, dtype, schedule
         source = schedule.source
         self._loader = BatchLoader(source)
-        self._table = source.tensors and read_table(network, dtype, source.tensors, source.indices)
+        self._table: RowTable | None = None
+        if source.tensors is not None:
+            self._table = read_table(network, dtype, source.tensors, source.indices)
         self._places = {group: place for place, group in enumerate(schedule.indices)}
         self._distinct = (
             _distinct_rows(schedule) if self._table and schedule.is_full_batch else None

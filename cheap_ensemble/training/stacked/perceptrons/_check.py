@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, IterableDataset, SequentialSampler
 
 from cheap_ensemble._torch import is_out_of_memory, seed_globals
-from cheap_ensemble.perceptron import recognise_network
+from cheap_ensemble.perceptron import HEIGHTS, recognise_network
 from cheap_ensemble.training.data import TensorBatches, quickest_batches
 from cheap_ensemble.training.job import (
     Job,
@@ -79,7 +79,7 @@ def _check(
         raise StackingError("the optimiser factory changes weights")
     weights = itemsize * sum(tensor.numel() for tensor in tensors.values())
     width = network.widths[0] + 2 * sum(network.widths[1:])
-    width += 2 * module.network.body.heights.numel() if network.has_curves else 0
+    width += 2 * tensors[HEIGHTS].numel() if network.has_curves else 0
     in_memory = job.source.tensors is not None and is_fixed and job.source.sampler is None
     state = 4 * weights + x.nbytes + y.nbytes
     return PerceptronStacking(network, state, len(x) * width * itemsize, in_memory, uses_kernel)

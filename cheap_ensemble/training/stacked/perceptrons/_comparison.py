@@ -120,11 +120,11 @@ def _holding(module: nn.Module, tensors: dict[str, Tensor]) -> Iterator[None]:
             ]
     try:
         for held, name, _, full_name in replaced:
-            held[name] = tensors[full_name]  # type: ignore[assignment]
+            held[name] = tensors[full_name]
         yield
     finally:
         for held, name, own, _ in replaced:
-            held[name] = own  # type: ignore[assignment]
+            held[name] = own
 
 
 def _graph(root: Any) -> set[Any]:

@@ -174,7 +174,8 @@ class _PerceptronRun:
         self.optimizer.advance_schedulers("step", self.step - first_step)
 
     def _validate(self, validation: ValidationBatches) -> NDArray | None:
-        losses, sizes = [], []
+        losses: list[Tensor] = []
+        sizes: list[int] = []
         for batches in validation.epoch(len(self.active)):
             losses.append(self.passes.losses(batches))
             sizes += batches.sizes
