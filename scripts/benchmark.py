@@ -15,6 +15,7 @@ from speed import contenders, jax_peer
 from speed.budget import budget
 from speed.habits import habits
 from speed.measuring import interleaved, matrix_product_peak, peak_megabytes
+from speed.sharing import unstackable
 from speed.workloads import WORKLOADS, Workload
 
 AT_ONCE: dict[str, contenders.Contender] = {
@@ -120,7 +121,7 @@ def workers(repeats: int) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     studies: dict[str, Callable[[int], None]] = {
-        f.__name__: f for f in (budget, callback, habits, scaling, workers)
+        f.__name__: f for f in (budget, callback, habits, scaling, unstackable, workers)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of: {', '.join([*WORKLOADS, *studies])}")

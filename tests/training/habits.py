@@ -544,6 +544,16 @@ class Momentum:
         return optim.SGD(groups, 0.05, momentum=0.9, weight_decay=0.01)
 
 
+class HoldsItsOptimizer:
+    def configure_optimizers(self):
+        (self.held,), self.held_schedulers = configured = super().configure_optimizers()
+        return configured
+
+    def watch(self, stage, logits, y, loss):
+        super().watch(stage, logits, y, loss)
+        self.record.append(self.held.param_groups[0]["lr"])
+
+
 class Adagrad:
     def optimizer(self):
         return optim.Adagrad(self.parameters(), 0.1)
@@ -570,6 +580,7 @@ STACKED = [
     *(LearnsFromValidation, ValidatesWithNumPy, BuildsInSetup, OwnValidationLoader, BatchHooks),
     *(WatchesGradients, SetsRateByHand, ResetsOptimizer, KeepsBestByHand, StepCallback),
     *(LogsThroughOtherLibraries, Reparametrised, WritesThroughAMask, ChangesGradients),
+    HoldsItsOptimizer,
     *(StopsEarly, LoadsBestCheckpoint, Plateau, DecaysByStep, Momentum, Adagrad),
 ]
 FALL_BACK = {

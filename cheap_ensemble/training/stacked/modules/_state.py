@@ -119,6 +119,8 @@ class StackedState:
             return _differing(values, path)
         if isinstance(first, Tensor):
             return self._merge_tensors(values, path)
+        if isinstance(first, torch.optim.Optimizer):  # one that the module holds as an attribute
+            return PerMember(values)
         if isinstance(first, Metric | MetricCollection):
             self.metrics.append(values)
             if isinstance(first, MetricCollection):

@@ -17,7 +17,11 @@ from cheap_ensemble.training.data import dataset_settings_restored
 from cheap_ensemble.training.job import Job, StackingError, shared_state, summary
 from cheap_ensemble.training.stacked.modules._batches import batch_of_member, stack_batches
 from cheap_ensemble.training.stacked.modules._comparison import compare_step
-from cheap_ensemble.training.stacked.modules._errors import failures_as_stacking_errors
+from cheap_ensemble.training.stacked.modules._errors import (
+    NotStackable,
+    failures_as_stacking_errors,
+)
+from cheap_ensemble.training.stacked.modules._holders import walk
 from cheap_ensemble.training.stacked.modules._loop import StackFit
 from cheap_ensemble.training.stacked.modules._member import StackMember
 from cheap_ensemble.training.stacked.modules._obstacles import (
@@ -75,6 +79,9 @@ def _try_steps(fit: StackFit, device: torch.device) -> ModuleStacking:
     stacking = ModuleStacking(_bytes_of_a_step(first, own[0]))
     if stacking.trains_alone(device):
         return stacking  # each member will run its own code, as it is written
+    shapes = [[t.shape for _, t, items in walk(batch, "", set()) if items is None] for batch in own]
+    if shapes[0] != shapes[1]:  # also inside an object, such as a batch of graphs
+        raise NotStackable("the members' batches differ in shape")
     _bytes_of_a_step(members[1], own[1])  # what cannot be copied has then moved on in both
     compare_step(members, own, 0)
     fit.steps.train(stack_batches(own), 0)
