@@ -2,6 +2,7 @@
 
 import logging
 import sys
+import warnings
 from pathlib import Path
 
 from sphinx_gallery.sorting import ExplicitOrder
@@ -9,8 +10,9 @@ from sphinx_gallery.sorting import ExplicitOrder
 from cheap_ensemble import __version__
 
 sys.path.insert(0, str(Path(__file__).with_name("_site")))
-# Keeps Lightning's banners out of the build's output.
+# Keeps Lightning's banners, and a warning about its own code, out of the gallery.
 logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
+warnings.filterwarnings("ignore", ".*LeafSpec")
 
 project, release = "cheap_ensemble", __version__
 extensions = [
@@ -31,7 +33,7 @@ templates_path = ["_site/templates"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
-smartquotes = False  # they turn --option into a dash
+smartquotes_action = "D"  # dashes only: a quoted value must stay as it is typed
 
 default_role = "literal"  # docstrings mark code as Markdown does
 add_module_names = False

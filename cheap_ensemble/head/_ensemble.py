@@ -138,7 +138,7 @@ class CheapEnsemble(nn.Module):
 
     @property
     def engine(self) -> str | None:
-        """The engine that trained the members: "stacked", "sequential", or None if you did."""
+        """How the members were trained, "stacked" or "sequential". None if you trained them."""
         return self._record.engine
 
     def predict(

@@ -120,7 +120,7 @@ class Prediction:
 
     @property
     def point(self) -> Tensor:
-        """The mean output, or mean probability, of the original members: shape (n, *out)."""
+        """The mean output, or mean probability, of the original members, of shape (n, *out)."""
         return self._groups.point()
 
     def interval(
