@@ -70,6 +70,10 @@ class Summary:
         lines.append(f"More {self.advice} would help most.")
         return "\n".join([*lines, *self.notes, *(f"Warning: {text}" for text in self.warnings)])
 
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        """A notebook shows the advice, and not the fields."""
+        printer.text(str(self))
+
 
 class Spread(NamedTuple):
     """Outputs on the interval's scale, as deviations.

@@ -1,4 +1,5 @@
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -57,6 +58,9 @@ def test_the_advice_names_the_bottleneck(options, advice):
     summary = simulate(np.random.default_rng(0), **options).summary()
     assert summary.advice == advice
     assert f"More {advice}" in str(summary)
+    shown = []
+    summary._repr_pretty_(SimpleNamespace(text=shown.append), cycle=False)
+    assert shown == [str(summary)]
 
 
 def test_the_gain_from_more_resamples_is_the_papers():
