@@ -113,7 +113,13 @@ def test_same_members(case, either_path, runs):
     for size, optimizer in [(16, adam), (100, sgd)]:
         fit = {"batch_size": size, "optimizer": optimizer, "loss": loss}
         assert assert_engines_agree(make_model, data, val_data, **fit).engine == "stacked"
-    assert [bool(run.kernel) for run in runs] == [either_path == "kernel"] * 2
+    assert [bool(run.kernel) for run in runs] == [either_path == "kernel", False]
+
+
+def test_the_kernel_counts_a_full_batchs_repeated_rows(library, runs):
+    data, loss = (X, SOME_IGNORED), F.cross_entropy
+    assert_engines_agree(partial(mlp, 3), data, batch_size=100, optimizer=adam, loss=loss)
+    assert runs[0].kernel
 
 
 def groups_and_cycle(parameters):

@@ -25,6 +25,9 @@ from cheap_ensemble.training.stacked.perceptrons._alike import read_alike
 from cheap_ensemble.training.stacked.perceptrons._comparison import compare
 from cheap_ensemble.training.stacked.perceptrons._sizing import PerceptronStacking
 
+# Beyond this many weights in a layer, which no longer fit the cache, BLAS is faster.
+_LARGEST_IN_KERNEL = 2**18
+
 _log = logging.getLogger("cheap_ensemble")
 
 
@@ -71,7 +74,8 @@ def _check(
         return None
     itemsize = 8 if recipe.precision == "64-true" else dtypes.pop().itemsize
     on_cpu = device.type == "cpu" and all(t.is_cpu for t in job.source.tensors or batch)
-    uses_kernel = on_cpu and itemsize == 4
+    largest = max(tensor.numel() for tensor in tensors.values())
+    uses_kernel = on_cpu and itemsize == 4 and largest <= _LARGEST_IN_KERNEL
     compare(module, network, tensors, batch, uses_kernel)
     if (name := first_difference(before, _python_state(module))) is not None:
         raise StackingError(f"its step or optimiser factory changes {name}")

@@ -77,9 +77,10 @@ class _PerceptronRun:
         if job.validation is not None:
             self.validation = ValidationBatches(self.network, stack.dtype, job.validation)
         self.torch_passes = TorchPasses(stack, stacking.tile_size(device))
-        self.kernel = kernel_for(stack) if stacking.uses_kernel else None
-        self.passes = self.kernel or self.torch_passes
-        if self.kernel and self.optimizer.is_plain_adam:
+        # Between the steps of any other optimiser, the kernel is no faster than torch.
+        uses_kernel = stacking.uses_kernel and self.optimizer.is_plain_adam
+        self.kernel = kernel_for(stack) if uses_kernel else None
+        if self.kernel:
             self.batches.leave_shuffling_to(self.kernel, members[0])
         self.stopping = MemberStopping(job.recipe, members)
         self.n_weights = sum(self.held[0][name].numel() for name in self.network.parameters)
@@ -148,12 +149,12 @@ class _PerceptronRun:
         for batches in self.batches.epoch(self.active, self.epoch):
             if max_steps >= 0:
                 batches = batches._replace(sizes=batches.sizes[: max_steps - self.step])
-            if self.kernel and self.optimizer.is_plain_adam:
+            if self.kernel:
                 run_losses, finite = self._train_in_kernel(self.kernel, batches, first_step)
                 losses.append(run_losses)
             else:
                 for batch in batches.one_by_one():
-                    losses.append(self.passes.set_gradients(batch))
+                    losses.append(self.torch_passes.set_gradients(batch))
                     self.optimizer.step()
                     self._count_step(first_step)
             if self.step == max_steps:
@@ -177,7 +178,7 @@ class _PerceptronRun:
         losses: list[Tensor] = []
         sizes: list[int] = []
         for batches in validation.epoch(len(self.active)):
-            losses.append(self.passes.losses(batches))
+            losses.append((self.kernel or self.torch_passes).losses(batches))
             sizes += batches.sizes
         return _mean_over_rows(torch.cat(losses, 1).cpu().numpy(), sizes) if sizes else None
 
