@@ -68,3 +68,15 @@ def test_the_readmes_callback_runs_on_a_users_model():
     exec(re.search(r"```py\n(.*?)```", text("README.md"), re.DOTALL)[1], scope)
     assert (scope["low"] < scope["high"]).all()
     torch.testing.assert_close((scope["low"] + scope["high"]) / 2, scope["model"](X[:4]))
+
+
+def test_the_sites_check_finds_what_a_page_loads_from_the_network():
+    from docs._site.offline_check import remote_files
+
+    page = """<a href="https://a.example">a</a> <script src="local.js"></script>
+    <script async src="https://b.example/b.js"></script> <img alt="c" src='//c.example/c.png'>
+    <link rel="stylesheet" href="http://d.example/d.css"> @import url("https://e.example/e");"""
+    assert remote_files(page) == [
+        *("https://b.example/b.js", "//c.example/c.png"),
+        *("http://d.example/d.css", "https://e.example/e"),
+    ]

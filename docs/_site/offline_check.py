@@ -3,18 +3,19 @@
 import re
 from pathlib import Path
 
-from sphinx.util import logging
+_LOADS = r"<link\b[^>]*\bhref=|<\w[^>]*\s(?:src|srcset|data)=|url\(|@import\s"
+_REMOTE = re.compile(rf"""(?:{_LOADS})\s*["']?((?:https?:)?//[^\s"')>]+)""")
 
-_REMOTE = r"""["']?((?:https?:)?//[^\s"')>]+)"""
-_IN_HTML = re.compile(rf"(?:<link\b[^>]*\bhref|<\w[^>]*\s(?:src|srcset|data))={_REMOTE}")
-_IN_CSS = re.compile(rf"(?:url\(|@import)\s*{_REMOTE}")
+
+def remote_files(text):
+    return _REMOTE.findall(text)
 
 
 def _check(app, error):
-    for pattern, loads in (("*.html", _IN_HTML), ("*.css", _IN_CSS)):
-        for file in Path(app.outdir).rglob(pattern):
-            for address in loads.findall(file.read_text(encoding="utf-8")):
-                logging.getLogger(__name__).warning("%s loads %s", file, address)
+    files = [file for kind in ("html", "css") for file in Path(app.outdir).rglob(f"*.{kind}")]
+    found = {url: file for file in files for url in remote_files(file.read_text(encoding="utf-8"))}
+    if found:
+        raise RuntimeError(f"the site must work offline, and these would be loaded: {found}")
 
 
 def setup(app):
