@@ -81,6 +81,15 @@ def cheap_bootstrap(
         TypeError: if an argument has the wrong type, or the statistic returns no numbers.
         ValueError: if an argument is out of range, or the statistic's value on a resample is not
             finite, has another shape or lacks a label.
+
+    Examples:
+        >>> import numpy as np
+        >>> from cheap_ensemble import stats
+        >>> x = np.arange(100.0)
+        >>> result = stats.cheap_bootstrap((x,), np.mean, n_resamples=5, rng=0)
+        >>> low, high = result.confidence_interval
+        >>> print(result.estimate, low < result.estimate < high)
+        49.5 True
     """
     earlier = bootstrap_result
     if earlier is not None and not isinstance(earlier, CheapBootstrapResult):

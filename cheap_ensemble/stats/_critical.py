@@ -59,6 +59,11 @@ def critical_value(
     Raises:
         TypeError: if a count or a number has another type.
         ValueError: if an argument is out of range, or I_M has only one resample.
+
+    Examples:
+        >>> from cheap_ensemble import stats
+        >>> print(f"{stats.critical_value('I_O', n_resamples=5):.2f}")
+        2.57
     """
     n_resamples = check_method(method, n_resamples)
     tail = upper_tail(confidence_level, alternative)

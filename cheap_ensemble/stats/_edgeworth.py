@@ -15,6 +15,12 @@ class Cumulants(NamedTuple):
     """Coefficients of the first four cumulants of a statistic that tends to N(0, 1).
 
     The cumulants are k12/√n, 1 + k22/n, k31/√n and k41/n, up to smaller terms.
+
+    Attributes:
+        k12: The coefficient of the mean.
+        k22: That of the variance's excess over 1.
+        k31: That of the third cumulant.
+        k41: That of the fourth.
     """
 
     k12: float = 0.0
@@ -35,12 +41,18 @@ def coverage_coefficient(
     It holds for a smooth function of means of independent rows.
 
     Args:
-        n_resamples: B.
-        standardized: those of `(estimate - truth) / true standard error`.
-        studentized: those of `(estimate - truth) / plug-in standard error`.
+        n_resamples: how many resamples the interval comes from (B in the paper).
+        standardized: the `Cumulants` of `(estimate - truth) / true standard error`.
+        studentized: the `Cumulants` of `(estimate - truth) / plug-in standard error`.
         confidence_level: strictly between 0 and 1.
         alternative: "two-sided" for the paper's ζ, "greater" for its ζ_upper (the interval open
             above) and "less" for its ζ_lower.
+
+    Returns:
+        ζ, which is negative where the interval covers too little.
+
+    Raises:
+        ValueError: If the count, the level or the alternative is out of range.
     """
     n_resamples = check_count("n_resamples", n_resamples)
     t = student_quantile(n_resamples, upper_tail(confidence_level, alternative))

@@ -10,7 +10,12 @@ from cheap_ensemble.stats._critical import check_method, critical_value
 
 
 class ConfidenceInterval(NamedTuple):
-    """The two ends of an interval; the open end of a one-sided bound is infinite."""
+    """The two ends of an interval; the open end of a one-sided bound is infinite.
+
+    Attributes:
+        low: The lower end, shaped like the estimate.
+        high: The upper end.
+    """
 
     low: Any
     high: Any
@@ -84,6 +89,14 @@ def nested_interval(
     Raises:
         TypeError: if the outputs are not real numbers.
         ValueError: if they are not finite, their shapes disagree, or an option is out of range.
+
+    Examples:
+        Two runs on the data have the mean 10, and those on two resamples 9 and 11, so S is 1.
+
+        >>> from cheap_ensemble import stats
+        >>> low, high = stats.nested_interval([9.5, 10.5], [[8.5, 9.5], [10.5, 11.5]])
+        >>> print(f"{low:.1f} to {high:.1f}")
+        5.7 to 14.3
     """
     original, resamples = finite_array("original", original), finite_array("resamples", resamples)
     if original.ndim < 1 or resamples.ndim < 2 or original.shape[1:] != resamples.shape[2:]:

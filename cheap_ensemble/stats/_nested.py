@@ -65,9 +65,9 @@ def nested_bootstrap(
             labelled values are treated as in `cheap_bootstrap`.
         run: `run(*samples, rng=generator)` does one noisy computation, with randomness taken
             from the generator, and returns a number or an array of a fixed shape.
-        n_runs: R0, the runs on the data.
+        n_runs: how many runs to do on the data (R0 in the paper). Their mean is the estimate.
         n_resamples: how many resamples to draw (B in the paper).
-        runs_per_resample: R; None means R0.
+        runs_per_resample: how many to do on each resample (R). None means `n_runs`.
         method: "I_O" (at least 1 resample) or "I_M" (at least 2).
         paired: whether all samples share their rows.
         axis: the axis along which the rows lie.
@@ -85,6 +85,16 @@ def nested_bootstrap(
         TypeError: if an argument has the wrong type, or `run` returns no numbers.
         ValueError: if an argument is out of range, or a run's output is not finite, has another
             shape or lacks a label.
+
+    Examples:
+        >>> import numpy as np
+        >>> from cheap_ensemble import stats
+        >>> def worst_of_ten(x, rng):
+        ...     return rng.choice(x, 10).max()
+        >>> result = stats.nested_bootstrap((np.arange(100.0),), worst_of_ten, n_runs=20, rng=0)
+        >>> low, high = result.confidence_interval
+        >>> result.resamples.shape
+        (5, 20)
     """
     if not callable(run):
         raise TypeError(f"run must be a function, got {run!r:.60}")

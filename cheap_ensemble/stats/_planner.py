@@ -29,7 +29,24 @@ class HalfWidth(NamedTuple):
 def expected_half_width(
     n_resamples: int, confidence_level: float = 0.95, alternative: str = "two-sided"
 ) -> HalfWidth:
-    """The half-width of `cheap_bootstrap`'s interval on much data: t(B)·sqrt(χ²(B) / B)."""
+    """The half-width of `cheap_bootstrap`'s interval on much data: t(B)·sqrt(χ²(B) / B).
+
+    Args:
+        n_resamples: How many resamples the interval comes from (B in the paper).
+        confidence_level: How often such an interval should hold, strictly between 0 and 1.
+        alternative: "two-sided", "less" (an upper bound) or "greater" (a lower bound).
+
+    Returns:
+        The half-width's mean and spread, in true standard errors.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Examples:
+        >>> from cheap_ensemble import stats
+        >>> print(f"{stats.expected_half_width(5).inflation:.0%} too wide")
+        25% too wide
+    """
     n_resamples = check_count("n_resamples", n_resamples)
     tail = upper_tail(confidence_level, alternative)
     if tail >= 0.5:
@@ -49,7 +66,20 @@ def expected_half_width(
 def resamples_for_inflation(
     max_inflation: float, confidence_level: float = 0.95, alternative: str = "two-sided"
 ) -> int:
-    """The smallest B whose interval is on average at most `max_inflation` (0.1 is 10%) too wide."""
+    """How many resamples are enough for `cheap_bootstrap`.
+
+    Args:
+        max_inflation: How much wider than with unlimited resamples the interval may be on
+            average. 0.1 is 10%.
+        confidence_level: How often such an interval should hold, strictly between 0 and 1.
+        alternative: "two-sided", "less" (an upper bound) or "greater" (a lower bound).
+
+    Returns:
+        The smallest such number.
+
+    Raises:
+        ValueError: If an argument is out of range.
+    """
     max_inflation = check_positive("max_inflation", max_inflation)
 
     def is_enough(n_resamples: int) -> bool:

@@ -27,7 +27,17 @@ class ConfidenceRegion:
     confidence_level: float
 
     def contains(self, x: ArrayLike) -> bool | NDArray[np.bool_]:
-        """Whether a point of shape (d,), or each point of an array (..., d), is in the region."""
+        """Whether the region holds a point.
+
+        Args:
+            x: One point, of shape (d,), or several, of shape (..., d).
+
+        Returns:
+            True or False, or an array of those.
+
+        Raises:
+            ValueError: If the last axis does not have d values.
+        """
         points = np.atleast_1d(finite_array("x", x))
         if points.shape[-1] != len(self.center):
             raise ValueError(f"x must have shape (..., {len(self.center)}), got {points.shape}")

@@ -44,7 +44,7 @@ class CheapBootstrapResult:
 
     @property
     def n_resamples(self) -> int:
-        """B."""
+        """How many resamples were drawn (B in the paper)."""
         return self.deviations.shape[-1]
 
     def interval(
@@ -54,7 +54,19 @@ class CheapBootstrapResult:
         *,
         n_resamples: int | None = None,
     ) -> ConfidenceInterval:
-        """The interval at any level, from the first `n_resamples` resamples or from all."""
+        """The interval at any level, with no new evaluation of the statistic.
+
+        Args:
+            confidence_level: How often such an interval should hold, strictly between 0 and 1.
+            alternative: "two-sided", "less" (an upper bound) or "greater" (a lower bound).
+            n_resamples: Use only this many of the first resamples. None means all.
+
+        Returns:
+            `(low, high)`, each shaped like `estimate`.
+
+        Raises:
+            ValueError: If an argument is out of range.
+        """
         if n_resamples is not None and check_count("n_resamples", n_resamples) > self.n_resamples:
             raise ValueError(f"n_resamples must be at most {self.n_resamples}, got {n_resamples}")
         deviations = np.moveaxis(self.deviations, -1, 0)[:n_resamples]
@@ -67,6 +79,16 @@ class CheapBootstrapResult:
 
         B·S² over its square is chi-squared on B degrees of freedom. The paper's σ is sqrt(n)
         times this standard error.
+
+        Args:
+            confidence_level: How often such an interval should hold, strictly between 0 and 1.
+            alternative: "two-sided", "less" (an upper bound) or "greater" (a lower bound).
+
+        Returns:
+            `(low, high)`, each shaped like `standard_error`.
+
+        Raises:
+            ValueError: If an argument is out of range.
         """
         tail, half = upper_tail(confidence_level, alternative), self.n_resamples / 2
         low = self.standard_error * np.sqrt(half / special.gammainccinv(half, tail))
@@ -77,7 +99,18 @@ class CheapBootstrapResult:
         )
 
     def confidence_region(self, confidence_level: float = 0.95) -> ConfidenceRegion:
-        """Hotelling's region for all d values of the statistic, flattened; it needs B ≥ d."""
+        """Hotelling's ellipsoid for all d values of the statistic at once, flattened.
+
+        Args:
+            confidence_level: How often it should hold all d true values.
+
+        Returns:
+            A `ConfidenceRegion`.
+
+        Raises:
+            ValueError: With fewer than d resamples, or if a value is constant or follows linearly
+                from the others.
+        """
         center = np.ravel(self.estimate)
         check_enough_resamples(len(center), self.n_resamples, needed=len(center))
         return hotelling_region(

@@ -23,24 +23,62 @@ class Resampling(ABC):
     """A way to draw resamples from n rows. A subclass needs only `draw` and `describe`."""
 
     def check(self, n: int) -> None:
-        """Raise ValueError unless the scheme can resample n rows."""
+        """Check that the scheme can resample the data.
+
+        Args:
+            n: How many rows the data has.
+
+        Raises:
+            ValueError: If it cannot.
+        """
         if n < 2:
             raise ValueError(f"resampling needs at least 2 rows, got {n}")
 
     @abstractmethod
     def draw(self, n: int, rng: np.random.Generator) -> Rows:
-        """The row numbers of one resample."""
+        """Draw one resample.
+
+        Args:
+            n: How many rows the data has.
+            rng: The NumPy generator to draw from.
+
+        Returns:
+            Its row numbers.
+        """
 
     def scale(self, n: int) -> float:
-        """The factor that turns the spread of the resample estimates into a standard error."""
+        """What turns the spread of the resample estimates into a standard error.
+
+        Args:
+            n: How many rows the data has.
+
+        Returns:
+            The factor, which is 1 for the ordinary bootstrap.
+        """
         return 1.0
 
     def hold_out(self, n: int, fraction: float, rng: np.random.Generator) -> tuple[Rows, Rows]:
-        """Split the rows into those kept and about `fraction` held out, each in order."""
+        """Split the rows in a way that keeps the scheme's structure.
+
+        Args:
+            n: How many rows the data has.
+            fraction: About what share of them to hold out.
+            rng: The NumPy generator to draw from.
+
+        Returns:
+            The row numbers that are kept and those that are held out, each in order.
+        """
         return _split(n, rng.permutation(n)[: _held_count(n, fraction)])
 
     def select(self, rows: ArrayLike) -> "Resampling":
-        """The same scheme for the data set made of `rows`."""
+        """Narrow the scheme to a part of the data.
+
+        Args:
+            rows: The row numbers of that part.
+
+        Returns:
+            The same scheme for the data set made of those rows.
+        """
         return self
 
     @abstractmethod
@@ -132,10 +170,13 @@ class Subsample(Resampling):
 
 @dataclass(frozen=True)
 class CircularBlocks(Resampling):
-    """n rows in runs of `block_length` neighbours, for a series whose rows are in time order.
+    """Runs of neighbouring rows, for a series whose rows are in time order.
 
-    Blocks start anywhere and wrap around the end, so every row is equally likely. They should be
-    several times longer than the series' memory; None means round(sqrt(n)).
+    Blocks start anywhere and wrap around the end, so every row is equally likely.
+
+    Args:
+        block_length: The rows in a block. It should be several times the series' memory. None
+            means the square root of the number of rows.
     """
 
     block_length: int | None = None
@@ -218,6 +259,9 @@ class Stratified(_Labelled):
     """Rows with replacement within each label, so that every label keeps its count.
 
     The interval then takes those counts as fixed.
+
+    Args:
+        labels: One label for each row, such as its class.
     """
 
     _argument = "labels"
@@ -270,6 +314,17 @@ class ByGroup(_Labelled):
     """Whole groups with replacement, for rows that share a patient, a site or a customer.
 
     As many groups are drawn as the data has, so resamples differ in size.
+
+    Args:
+        groups: One label for each row. Rows with equal labels are drawn together.
+
+    Examples:
+        >>> import numpy as np
+        >>> from cheap_ensemble import stats
+        >>> rows = stats.ByGroup(np.repeat(np.arange(10), 3)).draw(30, np.random.default_rng(0))
+        >>> times_drawn = np.bincount(rows, minlength=30).reshape(10, 3)
+        >>> print((times_drawn == times_drawn[:, :1]).all())
+        True
     """
 
     _argument = "groups"

@@ -21,16 +21,38 @@ class Subsampling:
             object.__setattr__(self, "size", check_count("size", self.size, minimum=2))
 
     def check(self, n: int) -> None:
-        """Raise ValueError unless the scheme can resample n rows."""
+        """Check that the scheme can resample the data.
+
+        Args:
+            n: How many rows the data has.
+
+        Raises:
+            ValueError: If it cannot.
+        """
         if self._size(n) > n:
             raise ValueError(f"size must be at most the {n} rows, got {self.size}")
 
     def draw(self, n: int, rng: np.random.Generator) -> Rows:
-        """The row numbers of one subsample."""
+        """Draw one subsample.
+
+        Args:
+            n: How many rows the data has.
+            rng: The NumPy generator to draw from.
+
+        Returns:
+            Its row numbers.
+        """
         return np.sort(rng.choice(n, self._size(n), replace=False, shuffle=False))
 
     def scale(self, n: int) -> float:
-        """The factor that turns the spread of the resample estimates into a standard error."""
+        """What turns the spread of the resample estimates into a standard error.
+
+        Args:
+            n: How many rows the data has.
+
+        Returns:
+            The factor, which is 1 for the ordinary bootstrap.
+        """
         return 1.0
 
     def describe(self) -> dict[str, Any]:
@@ -42,9 +64,10 @@ class Subsampling:
 
 
 class MOutOfN(Subsampling):
-    """s = `size` rows with replacement, with S multiplied by sqrt(s / n).
+    """`size` rows with replacement, with the standard error multiplied by sqrt(size / n).
 
-    None means s = round(n^0.6).
+    Args:
+        size: The rows in a subsample. None means round(n^0.6), for n rows of data.
     """
 
     def draw(self, n: int, rng: np.random.Generator) -> Rows:
@@ -57,12 +80,18 @@ class MOutOfN(Subsampling):
 class BagOfLittleBootstraps(Subsampling):
     """Resamples of n rows from one subsample of `size` distinct rows, compared with it.
 
-    None means round(n^0.6) rows. A statistic that takes `weights` sees only those rows.
+    A statistic that takes `weights` sees only the subsample's rows.
+
+    Args:
+        size: The rows in a subsample. None means round(n^0.6), for n rows of data.
     """
 
 
 class SubsampledDoubleBootstrap(Subsampling):
     """Each resample is n rows from a new subsample of `size` distinct rows, compared with it.
 
-    None means round(n^0.6) rows. A statistic that takes `weights` sees only those rows.
+    A statistic that takes `weights` sees only the subsample's rows.
+
+    Args:
+        size: The rows in a subsample. None means round(n^0.6), for n rows of data.
     """

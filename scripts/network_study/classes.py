@@ -30,7 +30,7 @@ def report(folder: Path, numbers: range) -> str:
         truth = _draw(slope, -1, N_TEST_POINTS)[1]
         fitted = list(map(runs.load, paths))
         for scale in ("asinh", "logit"):
-            low, high = np.moveaxis([_interval(run, scale) for run in fitted], 1, 0)
+            low, high = np.stack([_interval(run, scale) for run in fitted], axis=1)
             covered = ((low <= truth) & (truth <= high)).mean(1)
             error = covered.std(ddof=1) / np.sqrt(len(covered))
             of_mean = score([[run] for run in fitted], classifies=True).coverage

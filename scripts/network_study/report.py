@@ -71,7 +71,7 @@ def confirmation(problems: Sequence[Problem], load: Load) -> str:
     cells: dict[str, Callable[[Problem, Layout], str]] = {
         "Coverage of I_O": lambda *key: "{:.3f} ± {:.3f}".format(*scored(*key)),
         "Worst tenth; width": lambda *key: "{2:.2f}; {3:.1f}".format(*scored(*key)),
-        "Coverage of I_M": lambda *key: f"{scored(*key, 'I_M').coverage:.3f}",
+        "Coverage of I_M": lambda p, layout: f"{scored(p, layout, 'I_M').coverage:.3f}",
         "Cost in fits": lambda p, layout: (
             f"{np.mean([cost(run, layout) for run in runs[p.name, layout]]):.1f}"
         ),
