@@ -11,7 +11,7 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from threadpoolctl import threadpool_limits
 
 from cheap_ensemble.head import IntervalWarning, Prediction
-from cheap_ensemble.stats import Bootstrap, Resampling, Rows
+from cheap_ensemble.stats import Bootstrap, ByGroup, CircularBlocks, Resampling, Rows, Subsample
 from cheap_ensemble.tabular._encoding import Encoder
 from cheap_ensemble.tabular._frames import as_frame
 from cheap_ensemble.tabular._preparation import Preparation
@@ -127,7 +127,7 @@ def search_residuals(
         guess = _cross_predicted(inputs, residual, weights, folds)
         products = weights * residual * guess
         agreement = max(float(products.mean()), 0.0)
-        score = agreement and agreement * np.sqrt(len(inputs)) / max(products.std(), 1e-300)
+        score = agreement and agreement / max(_error_of_mean(products, scheme, rng), 1e-300)
         # The size of the guess once it is shrunk to fit the residuals best.
         missed = agreement and agreement / np.sqrt(np.mean(weights * guess**2))
         allowed = float(np.sqrt(np.mean(weights * variances[:, output])))
@@ -145,6 +145,14 @@ def warn_if_biased(check: BiasCheck, advice: str) -> None:
             f"such a bias, so the intervals will often miss the truth. {advice}",
             BiasWarning,
         )
+
+
+def _error_of_mean(values: NDArray, scheme: Resampling, rng: np.random.Generator) -> float:
+    errors = [values.std() / np.sqrt(len(values))]
+    structure = scheme.of if isinstance(scheme, Subsample) else scheme
+    if isinstance(structure, ByGroup | CircularBlocks):
+        errors.append(np.std([values[structure.draw(len(values), rng)].mean() for _ in range(200)]))
+    return float(max(errors))
 
 
 def _folds(scheme: Resampling, n_rows: int, rng: np.random.Generator) -> list[Rows]:

@@ -10,8 +10,9 @@ import torch
 from numpy.typing import NDArray
 
 from cheap_ensemble.head import CheapEnsemble
-from cheap_ensemble.perceptron import perceptron_outputs
+from cheap_ensemble.perceptron import Standardized, perceptron_outputs
 from cheap_ensemble.plan import Plan
+from cheap_ensemble.stats import Bootstrap, ByGroup, CircularBlocks, Subsample
 from cheap_ensemble.tabular._bias import FEWEST_ROWS, BiasCheck, search_residuals, some_rows
 
 if TYPE_CHECKING:
@@ -43,11 +44,15 @@ def check_out_of_bag(
     if problem.class_counts == [2]:
         residuals, variances = residuals[:, 1:], variances[:, 1:]
     weights = None if problem.weights is None else problem.weights[rows]
-    scheme = problem.resampling.select(rows)
+    # A scheme of the user's own may work only on the whole table.
+    is_known = isinstance(problem.resampling, ByGroup | CircularBlocks | Subsample)
+    scheme = problem.resampling.select(rows) if is_known else Bootstrap()
     return search_residuals(problem.inputs[rows], residuals, variances, scheme, rng, weights)
 
 
-def _mean_output(members: list, x: torch.Tensor, class_counts: list[int] | None) -> NDArray:
+def _mean_output(
+    members: list[Standardized], x: torch.Tensor, class_counts: list[int] | None
+) -> NDArray:
     if (outputs := perceptron_outputs(members, x)) is None:
         with torch.no_grad(), torch.autocast("cpu", enabled=False):
             outputs = torch.stack([member(x) for member in members])

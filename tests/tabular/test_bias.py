@@ -6,7 +6,7 @@ import pytest
 from scipy import special
 
 from cheap_ensemble import Prediction
-from cheap_ensemble.stats import ByGroup, Subsample
+from cheap_ensemble.stats import ByGroup, CircularBlocks, Subsample
 from cheap_ensemble.tabular import (
     BiasWarning,
     CheapEnsembleClassifier,
@@ -49,6 +49,21 @@ def test_noise_that_a_group_shares_is_no_bias_once_the_groups_are_known():
     with pytest.warns(BiasWarning):
         check_bias(*arguments)
     assert not check_bias(*arguments, resampling=ByGroup(groups)).is_biased
+
+
+def test_copies_of_a_row_are_no_further_evidence():
+    groups = np.arange(600) // 6
+    y = STEP + NOISE
+    once = check_bias(predicting(0 * STEP[:100], 9), X[:100], y[:100])
+    copied = check_bias(predicting(0 * STEP, 9), X[groups], y[groups], resampling=ByGroup(groups))
+    assert 3 < copied.score < 1.3 * once.score
+
+
+@pytest.mark.parametrize("scheme", [ByGroup(np.arange(600) % 2), CircularBlocks(250)])
+def test_fit_copes_with_few_units_left_out(scheme, quick):
+    with warnings.catch_warnings(action="ignore"):
+        model = CheapEnsembleRegressor(**quick, resampling=scheme).fit(X, X[:, 0] + 0.1 * NOISE)
+    assert model.score(X, X[:, 0]) > 0.9
 
 
 def test_classes_with_a_frame_of_categories_and_gaps():
