@@ -76,7 +76,30 @@ def test_what_was_released_is_still_shown(name):
     assert not set(RELEASED[name].split()) - shown
 
 
+def test_docstrings_explain_every_argument_and_result():
+    gaps = []
+    for name, value in ENTRIES.items():
+        is_class = inspect.isclass(value)
+        if isinstance(value, property) or (is_class and issubclass(value, Exception)):
+            continue
+        signature, known = inspect.signature(value), described(value)
+        if value is tabular.CheapEnsembleClassifier:  # it refers to the regressor's arguments
+            known |= described(tabular.CheapEnsembleRegressor)
+        arguments = [a for a in signature.parameters if a != "self" and not a.startswith("_")]
+        gaps += [f"{name}({argument})" for argument in arguments if argument not in known]
+        returns = arguments and not is_class and signature.return_annotation is not None
+        if returns and "Returns:" not in inspect.getdoc(value):
+            gaps.append(f"{name} returns")
+    assert not gaps
+
+
 WITH_EXAMPLES = [name for name, value in ENTRIES.items() if ">>>" in (value.__doc__ or "")]
+
+
+def test_the_main_names_have_examples():
+    main = """CheapBootstrapCallback EnsembleTrainer CheapEnsemble Prediction CheapEnsembleRegressor
+    CheapEnsembleClassifier cheap_bootstrap nested_bootstrap nested_interval critical_value"""
+    assert set(main.split()) <= {name.rpartition(".")[2] for name in WITH_EXAMPLES}
 
 
 @pytest.mark.filterwarnings("ignore")
