@@ -1,6 +1,6 @@
 """One bar for all the members of a run."""
 
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from cheap_ensemble._bar_output import bar_output
 from cheap_ensemble.plan import Member

@@ -13,7 +13,7 @@ def import_torchvision() -> None:
     No model here calls them, but the import describes two of them to torch.
     """
     register = torch.library.register_fake
-    torch.library.register_fake = lambda name, *args, **kwargs: (  # type: ignore[assignment]
+    torch.library.register_fake = lambda name, *args, **kwargs: (
         (lambda function: function)
         if str(name).startswith("torchvision::")
         else register(name, *args, **kwargs)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from contextlib import redirect_stdout
 from functools import partial
 from importlib import import_module, metadata
+from typing import Any
 from unittest.mock import patch
 
 import lightning as L
@@ -22,7 +23,7 @@ Model = Callable[[MakeCallback], Fitted]
 
 def check(model: Model, engine: str) -> tuple[ce.Prediction, Fitted]:
     L.seed_everything(0, verbose=False)
-    counts = {"n_members": 2, "n_resamples": 2, "members_per_resample": 1}
+    counts: dict[str, Any] = {"n_members": 2, "n_resamples": 2, "members_per_resample": 1}
     with warnings.catch_warnings():
         # Either would mean that the intervals are for something other than the user's model.
         warnings.filterwarnings("error", "The members may not train as the host does")
@@ -61,7 +62,7 @@ def verdict(model: Model) -> str:
         )
     # A large network gets a stack to itself, which would show nothing about batching.
     largest = max(len(call.args[1].members) for call in run_task.call_args_list)
-    return f"works on the stacked engine, {largest} members at once"
+    return f"works on the stacked engine, in stacks of up to {largest}"
 
 
 def main(name: str) -> None:

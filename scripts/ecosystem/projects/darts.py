@@ -30,7 +30,7 @@ def nbeats(make_callback: MakeCallback) -> Fitted:
         trainer = None if other is callback else pl.Trainer(callbacks=[other], **QUIET)
         model.predict(4, series, trainer=trainer)
 
-    make_model = partial(type(model.model), **model.model.hparams)
+    make_model = partial(model.model.__class__, **model.model.hparams)
     return Fitted(callback, own, through_a_callback(callback, predict), make_model)
 
 

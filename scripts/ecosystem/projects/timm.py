@@ -23,6 +23,6 @@ def classifier(name: str, options: dict[str, Any], make_callback: MakeCallback) 
 
 
 MODELS = {
-    "ResNet": partial(classifier, "test_resnet", {}),
+    "ResNet": partial(classifier, "test_resnet", {"channels": (8, 8, 16, 16)}),
     "ViT": partial(classifier, "test_vit", {"img_size": 32, "depth": 2}),
 }
