@@ -78,7 +78,9 @@ def first_difference(before: Mapping[str, Any], after: Mapping[str, Any]) -> str
 
 def python_random_state() -> tuple[Any, ...]:
     """Changes whenever `random` or `numpy.random` is drawn from."""
-    return random.getstate(), summary(np.random.get_state())
+    state: Any = np.random.get_state(legacy=False)
+    parts = {**state.pop("state"), **state}.values()
+    return random.getstate(), *(p.tobytes() if isinstance(p, np.ndarray) else p for p in parts)
 
 
 def summary(value: Any, depth: int = _DEPTH) -> Any:
