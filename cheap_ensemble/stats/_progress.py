@@ -22,7 +22,7 @@ def progress_bar(total: int, unit: str, enabled: bool) -> Iterator[Callable[[int
         if bar is not None:
             bar.update(steps)
         elif enabled and done < total and monotonic() - start >= _DELAY_SECONDS:
-            from tqdm.auto import tqdm  # a quick call pays for neither its import nor its thread
+            from tqdm import tqdm  # a quick call pays for neither its import nor its thread
 
             bar = cleanup.enter_context(
                 tqdm(total=total, initial=done, unit=unit, file=bar_output())
