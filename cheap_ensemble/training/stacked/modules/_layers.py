@@ -96,6 +96,8 @@ def _linear(size: int, input: Tensor, weight: Tensor, bias: Tensor | None = None
     if bias is None or weight.ndim != 2 or not (is_batched(input) and is_batched(weight)):
         return F.linear(input, weight, bias)
     x, matrices, biases = (stacked(tensor, size) for tensor in (input, weight, bias))
+    if x.ndim == 3:
+        return batched(torch.baddbmm(biases.unsqueeze(1), x, matrices.mT))
     rows = x.reshape(size, -1, x.shape[-1])
     return batched(torch.baddbmm(biases[:, None], rows, matrices.mT).view(*x.shape[:-1], -1))
 

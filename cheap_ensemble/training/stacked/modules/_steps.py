@@ -1,6 +1,6 @@
 """The training and validation steps of some members, in the order of Lightning's own loop."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
@@ -149,7 +149,7 @@ class Steps:
         self.gather()
         with self._running():
             if not is_stacked:  # a step that changes its batch in place must not change the data
-                batch = tree_map_only(Tensor, torch.clone, batch)
+                batch = _on_tensors(torch.clone, batch)
             batch = self._transferred(batch, is_stacked)
             self.first.call("on_validation_batch_start", batch, index)
             with forward_context(self._precision, self._device):
@@ -187,7 +187,7 @@ class Steps:
     def _transferred(self, batch: Any, is_stacked: bool) -> Any:
         before, transfer, after = self._batch_hooks
         if is_stacked and self._state is not None:
-            batch = tree_map_only(Tensor, batched, batch)
+            batch = _on_tensors(batched, batch)
         if self._precision == "64-true":
             batch = _on_leaves(batch, self.size, _DOUBLE.convert_input)
         batch = before(batch, 0) if before else batch
@@ -208,7 +208,8 @@ class Steps:
             loss = loss * (scales[0] if self._state is None else batched(stacked(scales, 1)[0]))
         self.first.call("on_before_backward", loss)
         with _outside_the_step():
-            stacked(loss, self.size).sum().backward()
+            losses = stacked(loss, self.size)
+            losses.backward(torch.ones_like(losses))
         self.first.call("on_after_backward")
 
     def _update(self, optimizer: JointOptimizer | None, index: int) -> None:
@@ -273,6 +274,13 @@ _DOUBLE = DoublePrecision()
 def _outside_the_step() -> Iterator[None]:
     with torch._C.DisableTorchFunction(), temporarily_clear_interpreter_stack():
         yield
+
+
+def _on_tensors(convert: Callable[[Tensor], Tensor], batch: Any) -> Any:
+    """The usual list of tensors is not worth a walk through a pytree in every step."""
+    if type(batch) is list and all(type(part) is Tensor for part in batch):
+        return [convert(part) for part in batch]
+    return tree_map_only(Tensor, convert, batch)
 
 
 def _on_leaves(batch: Any, size: int, convert: Any) -> Any:
