@@ -82,7 +82,7 @@ def _by_member(value: Any, size: int) -> Any:
     if isinstance(value, types.ModuleType):
         return _ForeignModule(value, size)
     if isinstance(value, type):
-        return _Conversion(value.__name__, (value,), {"_size": size})
+        return _Conversion(value.__name__, (value,), {"_size": size, "_builtin": value})
     return partial(_call, value, size)
 
 
@@ -105,13 +105,13 @@ class _ForeignModule:
 class _Conversion(type):
     """Stands for `float` or `int`, in `isinstance` too."""
 
-    __base__: Any
     _size: int
+    _builtin: type
 
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
         if len(args) == 1 and isinstance(args[0], Tensor) and is_batched(args[0]):
             args = (args[0].item(),)
-        return _call(cls.__base__, cls._size, *args, **kwargs)
+        return _call(cls._builtin, cls._size, *args, **kwargs)
 
     def __instancecheck__(cls, instance: Any) -> bool:
-        return isinstance(instance, cls.__base__)
+        return isinstance(instance, cls._builtin)
