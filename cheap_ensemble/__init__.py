@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from cheap_ensemble._lazy import lazy_getattr
 
 if TYPE_CHECKING:
-    from cheap_ensemble import stats
+    from cheap_ensemble import plots, stats, tabular
     from cheap_ensemble.callback import CheapBootstrapCallback
     from cheap_ensemble.head import Calibration, CheapEnsemble, IntervalWarning, Prediction
     from cheap_ensemble.training import DivergenceError, EnsembleTrainer, StackingError
@@ -26,6 +26,8 @@ __getattr__ = lazy_getattr(
     __name__,
     {
         "stats": "stats",
+        "plots": "plots",
+        "tabular": "tabular",
         "callback": "CheapBootstrapCallback",
         "head": "Calibration CheapEnsemble IntervalWarning Prediction",
         "training": "DivergenceError EnsembleTrainer StackingError",

@@ -109,3 +109,8 @@ def test_a_docstrings_example_runs(name):
     with torch.random.fork_rng():
         results = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example)
     assert results.attempted and not results.failed
+
+
+def test_the_subpackages_need_no_import_of_their_own():
+    assert cheap_ensemble.__getattr__("plots") is plots
+    assert cheap_ensemble.__getattr__("tabular") is tabular

@@ -45,8 +45,9 @@ class CheapEnsembleRegressor(RegressorMixin, TabularEnsemble):
         hidden_layer_sizes: The units in each hidden layer.
         learning_rate: AdamW's rate at the start. It falls to zero along a cosine.
         weight_decay: AdamW's. None means 12 / n, or 160 / n for classes, and at most 1.
-        batch_size: None chooses it from the number of rows.
-        max_epochs: None means 200, and fewer for more than 8,192 rows.
+        batch_size: None means about n / 16 for n rows, between 64 and 512, with at least 4 batches
+            an epoch.
+        max_epochs: None means 200. Beyond 8,192 rows it means 3,200 steps, and at least 8 epochs.
         early_stopping: Whether pilot networks choose the number of epochs on held-out rows. The
             members train on all rows either way. False trains for `max_epochs`.
         validation_fraction: The share of the rows that the pilots hold out.
