@@ -108,7 +108,15 @@ class ResetsAtTheStart(Regressor):
 @pytest.mark.parametrize("make_model", [mlp, Regressor, Plateau, KeepsAnObject, ResetsAtTheStart])
 def test_a_full_disk_loses_nothing(make_model, limit, tmp_path, monkeypatch):
     steps, step = [], torch.optim.Adam.step
-    monkeypatch.setattr(torch.optim.Adam, "step", lambda *a, **k: steps.append(1) or step(*a, **k))
+    if make_model is mlp:  # perceptrons take their steps without torch's Adam, two in an epoch
+        save = _run_dir.Checkpoint.save_if_due
+        monkeypatch.setattr(
+            _run_dir.Checkpoint, "save_if_due", lambda *a: steps.extend([1, 1]) or save(*a)
+        )
+    else:
+        monkeypatch.setattr(
+            torch.optim.Adam, "step", lambda *a, **k: steps.append(1) or step(*a, **k)
+        )
 
     def fit(run_dir):
         steps.clear()
