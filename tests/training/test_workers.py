@@ -27,7 +27,7 @@ pytestmark = pytest.mark.xdist_group("workers")
 
 
 def notebook_class(on_start=None):
-    """A class that no worker could import. With `on_start` it needs the sequential engine."""
+    """A class that no worker could import."""
 
     class Model(L.LightningModule):
         def __init__(self):
@@ -161,7 +161,7 @@ def test_a_killed_ray_worker_is_retried(cluster, tmp_path, monkeypatch):
 
     puts, put = [], ray.put
     monkeypatch.setattr(ray, "put", lambda value: puts.append(value) or put(value))
-    ensemble = trainer(ray=cluster).fit(notebook_class(die_once), (X, y))
+    ensemble = trainer(ray=cluster, engine="sequential").fit(notebook_class(die_once), (X, y))
     assert (tmp_path / "killed").exists() and len(puts) == 1 and ray.is_initialized()
     assert_same_members(ensemble, trainer().fit(notebook_class(), (X, y)))
 
@@ -190,7 +190,7 @@ def test_an_error_on_ray_names_the_member_and_is_not_retried(cluster, tmp_path):
             raise KeyError("no such column")
 
     with pytest.raises(RuntimeError, match="member 0 of resample 0 failed with KeyError.*column"):
-        trainer(1, 1, ray=True).fit(notebook_class(fail), (X, y))
+        trainer(1, 1, ray=True, engine="sequential").fit(notebook_class(fail), (X, y))
     assert (tmp_path / "attempts").read_text() == "x"
 
 
