@@ -3,6 +3,7 @@
 from cheap_ensemble._torch._attached_trainer import trainer_attached
 from cheap_ensemble._torch._global_state import global_state_restored
 from cheap_ensemble._torch._lightning import (
+    BATCH_HOOKS,
     is_lightning,
     lightning_classes,
     lightning_package,

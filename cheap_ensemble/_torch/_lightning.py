@@ -8,6 +8,7 @@ from typing import Any
 
 from torch import nn
 
+BATCH_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
 _PACKAGES = {"lightning": "lightning.pytorch", "pytorch_lightning": "pytorch_lightning"}
 _SHARED_SETTINGS = ("log", "rank_zero_deprecation_category")
 

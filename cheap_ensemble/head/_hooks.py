@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 from cheap_ensemble._torch import (
+    BATCH_HOOKS,
     eval_mode,
     overrides,
     preserved_random_state,
@@ -16,7 +17,6 @@ from cheap_ensemble._torch import (
     uncompiled,
 )
 
-BATCH_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
 POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
 
 

@@ -7,6 +7,12 @@ from cheap_ensemble.training.job._curve import (
     pick_validation_loss,
     returned_loss,
 )
+from cheap_ensemble.training.job._elementwise import (
+    ELEMENTWISE_OPTIMIZERS,
+    SCALAR_OPTIMIZER_STATE,
+    clip_each_member,
+    scale_each_member,
+)
 from cheap_ensemble.training.job._factory import (
     SHARED_START_ADVICE,
     build_complete,
@@ -28,6 +34,7 @@ from cheap_ensemble.training.job._optimizers import Scheduled, read_optimizers
 from cheap_ensemble.training.job._python_state import (
     MODULE_HOOKS,
     attributes,
+    draws_rows_at_random,
     first_difference,
     is_users,
     python_random_state,
@@ -35,7 +42,7 @@ from cheap_ensemble.training.job._python_state import (
     shared_state,
     summary,
 )
-from cheap_ensemble.training.job._stacks import StackingError, divide_into_stacks
+from cheap_ensemble.training.job._stacks import StackingError, bytes_for_a_stack, divide_into_stacks
 from cheap_ensemble.training.job._supervised import (
     Loss,
     OptimizerFactory,

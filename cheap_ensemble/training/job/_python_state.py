@@ -19,7 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cheap_ensemble._torch import as_bytes
+from cheap_ensemble._torch import as_bytes, seed_globals
 
 _BOOKKEEPING = {*vars(L.LightningModule()), "log", "log_dict", "_hparams_initial"}
 _LIBRARIES = {
@@ -146,3 +146,12 @@ def _globals_read(function: types.FunctionType) -> Iterator[tuple[str, Any]]:
 
 def is_users(module_name: str | None) -> bool:
     return (module_name or "").partition(".")[0] not in _LIBRARIES
+
+
+def draws_rows_at_random(loader: Any) -> bool:
+    """Whether a DataLoader's first row depends on the global generators, which this seeds."""
+    draws = []
+    for seed in range(4):
+        seed_globals(seed)
+        draws.append(summary(loader.collate_fn([loader.dataset[0]])))
+    return any(draw != draws[0] for draw in draws)

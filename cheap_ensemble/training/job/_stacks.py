@@ -6,6 +6,8 @@ A checkpoint is found by its stack's members, so another division loses a stoppe
 from collections import defaultdict
 from collections.abc import Sequence
 
+import torch
+
 from cheap_ensemble.plan import Member, Plan
 
 
@@ -19,6 +21,14 @@ def divide_into_stacks(
     for member in members:
         alike[n_rows[member.group]].append(member)
     return [stack for group in alike.values() for stack in _interleave(group, limit, workers)]
+
+
+def bytes_for_a_stack(device: torch.device) -> int:
+    """The room on an accelerator."""
+    if device.type == "cuda" and torch.cuda.is_available():
+        # Whole gigabytes, so that a rerun finds the stacks that it has checkpoints for.
+        return max(1, torch.cuda.mem_get_info(device)[0] // 2**31) * 2**30
+    return 2**30
 
 
 def _interleave(members: list[Member], limit: int, workers: int) -> list[list[Member]]:

@@ -9,7 +9,13 @@ from typing import Any
 import lightning as L
 import torch
 
-from cheap_ensemble._torch import is_lightning, lightning_package, overrides, seed_globals
+from cheap_ensemble._torch import (
+    BATCH_HOOKS,
+    is_lightning,
+    lightning_package,
+    overrides,
+    seed_globals,
+)
 from cheap_ensemble.plan import Member, Stream
 from cheap_ensemble.store import restore
 from cheap_ensemble.training.data import MemberLoader, Schedule, dataset_settings_restored
@@ -29,8 +35,6 @@ from cheap_ensemble.training.sequential._callbacks import (
     IncompleteCheckpoint,
     ResumeCallback,
 )
-
-_BATCH_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
 
 
 def train_member(
@@ -119,9 +123,7 @@ def _own_datamodule(package: Any, users: Any) -> Any:
         return own
     # A Trainer takes no data module of the other package, as when it trains a plain network.
     adapter = package.LightningDataModule()
-    vars(adapter).update(
-        {hook: getattr(own, hook) for hook in _BATCH_HOOKS if overrides(own, hook)}
-    )
+    vars(adapter).update({hook: getattr(own, hook) for hook in BATCH_HOOKS if overrides(own, hook)})
     vars(own).update(vars(adapter) | vars(own))
     adapter.__dict__ = vars(own)
     return adapter

@@ -13,6 +13,7 @@ import torch
 from torchmetrics import Metric
 
 from cheap_ensemble._torch import (
+    BATCH_HOOKS,
     is_lightning,
     lightning_package,
     move_unregistered,
@@ -44,7 +45,6 @@ from cheap_ensemble.training.stacked.modules._obstacles import (
 from cheap_ensemble.training.stacked.modules._precision import default_dtype
 from cheap_ensemble.training.stacked.modules._trainer import MemberTrainer, Progress
 
-BATCH_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
 STEP_HOOKS = (
     *("on_train_batch_start", "on_before_zero_grad", "on_before_backward", "on_after_backward"),
     *("on_before_optimizer_step", "on_train_batch_end"),

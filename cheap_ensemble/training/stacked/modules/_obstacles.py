@@ -4,16 +4,12 @@ import inspect
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from torch import nn, optim
+from torch import nn
 
 from cheap_ensemble._torch import is_lightning, overrides
-from cheap_ensemble.training.job import Job, is_users
+from cheap_ensemble.training.job import ELEMENTWISE_OPTIMIZERS, Job, is_users
 from cheap_ensemble.training.stacked.modules._errors import place_of
 
-ELEMENTWISE_OPTIMIZERS = (
-    *(optim.SGD, optim.Adam, optim.AdamW, optim.Adamax, optim.NAdam, optim.RAdam),
-    *(optim.RMSprop, optim.Adagrad, optim.Adadelta, optim.ASGD, optim.Rprop),
-)
 _PRECISIONS = ("32-true", "64-true", "bf16-mixed", "16-mixed")
 _OPTIONS = ("min_epochs", "limit_train_batches", "limit_val_batches", "check_val_every_n_epoch")
 _HOOKS_THAT_REPLACE_THE_LOOP = (

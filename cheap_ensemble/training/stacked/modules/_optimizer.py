@@ -13,12 +13,11 @@ from typing import Any
 import torch
 from torch import Tensor, optim
 
+from cheap_ensemble.training.job import SCALAR_OPTIMIZER_STATE, clip_each_member, scale_each_member
 from cheap_ensemble.training.stacked.modules._errors import NotStackable
 from cheap_ensemble.training.stacked.modules._member import StackMember
 from cheap_ensemble.training.stacked.modules._obstacles import obstacles_in_optimizers
 from cheap_ensemble.training.stacked.modules._state import TensorLink
-
-_SAME_FOR_ALL_ENTRIES = {"step", "mu_product", "eta", "mu"}
 
 
 class JointOptimizer:
@@ -61,7 +60,7 @@ class JointOptimizer:
         """Undo each member's loss scale, and say whose gradients are finite."""
         gradients = self._gradients()
         inverse = [1 / member.loss_scale.scale for member in self._members]
-        _scale_members(gradients, torch.tensor(inverse, device=self._members[0].device))
+        scale_each_member(gradients, torch.tensor(inverse, device=self._members[0].device))
         finite = torch.stack([g.isfinite().flatten(1).all(1) for g in gradients]).all(0).tolist()
         for member, is_finite in zip(self._members, finite, strict=True):
             member.loss_scale.update(is_finite)
@@ -70,7 +69,11 @@ class JointOptimizer:
     def step(self, stepping: Sequence[bool] | None = None) -> None:
         """Members that are not `stepping` keep their weights and their optimiser's state."""
         if self._recipe.gradient_clip_val:
-            self._clip(self._recipe.gradient_clip_val)
+            clip_each_member(
+                self._gradients(),
+                self._recipe.gradient_clip_val,
+                self._recipe.gradient_clip_algorithm,
+            )
         settings = [[g | {"params": None} for g in own.param_groups] for own in self._own]
         skips = stepping is not None and not all(stepping)
         if skips and not any(stepping or ()):
@@ -92,14 +95,14 @@ class JointOptimizer:
         for column, stack in zip(self._parameters, self._stacks, strict=True):
             states = [own.state.get(p) or {} for own, p in zip(self._own, column, strict=True)]
             counts = {
-                (*s, *(float(s[k]) for k in s.keys() & _SAME_FOR_ALL_ENTRIES)) for s in states
+                (*s, *(float(s[k]) for k in s.keys() & SCALAR_OPTIMIZER_STATE)) for s in states
             }
             if len(counts) > 1:
                 return False
             if states[0] and stack is not None:
                 self._joint.state[stack] = {
                     key: value.clone()
-                    if key in _SAME_FOR_ALL_ENTRIES
+                    if key in SCALAR_OPTIMIZER_STATE
                     else torch.stack([state[key] for state in states])
                     for key, value in states[0].items()
                 }
@@ -110,7 +113,7 @@ class JointOptimizer:
         """As views, so that hooks and checkpoints find each member's optimiser up to date."""
         for column, stack in zip(self._parameters, self._stacks, strict=True):
             for key, value in self._joint.state.get(stack, {}).items():
-                is_shared = key in _SAME_FOR_ALL_ENTRIES
+                is_shared = key in SCALAR_OPTIMIZER_STATE
                 parts = [value] * len(column) if is_shared else value.unbind()
                 for own, parameter, part in zip(self._own, column, parts, strict=True):
                     own.state[parameter][key] = part
@@ -122,7 +125,7 @@ class JointOptimizer:
             for own, parameter in zip(self._own, column, strict=True):
                 state = self._joint.state[parameter] = own.state[parameter]
                 state.update(
-                    {key: state[key].clone() for key in state.keys() & _SAME_FOR_ALL_ENTRIES}
+                    {key: state[key].clone() for key in state.keys() & SCALAR_OPTIMIZER_STATE}
                 )
 
     def _groups(self, settings: list[list[dict[str, Any]]]) -> list[dict[str, Any]]:
@@ -174,23 +177,6 @@ class JointOptimizer:
         found = [s.grad for s in self._stacks if s is not None and s.grad is not None]
         found = [gradient[None] for gradient in found] if self._is_alone else found
         return [gradient if gradient.ndim > 1 else gradient[:, None] for gradient in found]
-
-    def _clip(self, limit: float) -> None:
-        gradients = self._gradients()
-        if self._recipe.gradient_clip_algorithm == "value":
-            for gradient in gradients:
-                gradient.clamp_(-limit, limit)
-        elif gradients:
-            norms = [torch.linalg.vector_norm(g.flatten(1), dim=1) for g in gradients]
-            total = torch.linalg.vector_norm(torch.stack(norms), dim=0)
-            _scale_members(
-                gradients, (limit / (total + 1e-6)).clamp_(max=1.0)
-            )  # as clip_grad_norm_
-
-
-def _scale_members(gradients: Sequence[Tensor], factors: Tensor) -> None:
-    for gradient in gradients:
-        gradient.mul_(factors.view(-1, *[1] * (gradient.ndim - 1)))
 
 
 def _holds_tensors(settings: list[list[dict[str, Any]]]) -> bool:

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 import torch
 
 from cheap_ensemble.plan import Member, Plan
-from cheap_ensemble.training.job import divide_into_stacks
+from cheap_ensemble.training.job import bytes_for_a_stack, divide_into_stacks
 
 # On a CPU a stack pays while it stays in cache. These are fixed, not read from the machine or
 # timed, so that a seed gives the same stacks, and with them the same dropout masks, everywhere.
 _CPU_BYTES = 48 * 2**20
-_OTHER_DEVICE_BYTES = 2**30
 # A larger stack saves no more overhead, and only holds more optimiser state at once.
 _CPU_MOST_MEMBERS = 64
 # Models so large that fewer fit keep the cores busy alone, and lose to vmap's slower kernels.
@@ -43,8 +42,4 @@ class ModuleStacking:
         if device.type == "cpu":
             fitting = _CPU_BYTES // self.member_bytes
             return 1 if fitting < _CPU_FEWEST_MEMBERS else min(fitting, _CPU_MOST_MEMBERS)
-        budget = _OTHER_DEVICE_BYTES
-        if device.type == "cuda" and torch.cuda.is_available():
-            # Whole gigabytes, so that a rerun finds the stacks that it has checkpoints for.
-            budget = max(1, torch.cuda.mem_get_info(device)[0] // 2**31) * 2**30
-        return max(1, budget // self.member_bytes)
+        return max(1, bytes_for_a_stack(device) // self.member_bytes)

@@ -13,13 +13,13 @@ from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.utils._pytree import tree_map, tree_map_only
 from torchmetrics import Metric
 
-from cheap_ensemble._torch import all_finite
+from cheap_ensemble._torch import BATCH_HOOKS, all_finite
 from cheap_ensemble.training.job import python_random_state
 from cheap_ensemble.training.stacked.modules._errors import NotStackable, place_of
 from cheap_ensemble.training.stacked.modules._foreign_calls import ForeignCalls
 from cheap_ensemble.training.stacked.modules._layers import ChannelsLast
 from cheap_ensemble.training.stacked.modules._logs import EpochLog, LogCall
-from cheap_ensemble.training.stacked.modules._member import BATCH_HOOKS, StackMember
+from cheap_ensemble.training.stacked.modules._member import StackMember
 from cheap_ensemble.training.stacked.modules._metrics import MetricQueue
 from cheap_ensemble.training.stacked.modules._operations import BatchedOperations
 from cheap_ensemble.training.stacked.modules._optimizer import JointOptimizer

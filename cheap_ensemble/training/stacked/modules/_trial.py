@@ -11,10 +11,10 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.data import DataLoader, IterableDataset, RandomSampler, SubsetRandomSampler
 
-from cheap_ensemble._torch import is_out_of_memory, seed_globals
+from cheap_ensemble._torch import is_out_of_memory
 from cheap_ensemble.plan import Member
 from cheap_ensemble.training.data import dataset_settings_restored
-from cheap_ensemble.training.job import Job, StackingError, shared_state, summary
+from cheap_ensemble.training.job import Job, StackingError, draws_rows_at_random, shared_state
 from cheap_ensemble.training.stacked.modules._batches import batch_of_member, stack_batches
 from cheap_ensemble.training.stacked.modules._comparison import compare_step
 from cheap_ensemble.training.stacked.modules._errors import (
@@ -146,8 +146,4 @@ def _loads_at_random(validation: object) -> bool:
         return True
     if validation.batch_size is None or isinstance(validation.dataset, IterableDataset):
         return False
-    draws = []
-    for seed in range(4):
-        seed_globals(seed)
-        draws.append(summary(validation.collate_fn([validation.dataset[0]])))
-    return any(draw != draws[0] for draw in draws)
+    return draws_rows_at_random(validation)

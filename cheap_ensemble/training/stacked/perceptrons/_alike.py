@@ -6,10 +6,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from cheap_ensemble.training.job import StackingError, Supervised, first_difference, summary
+from cheap_ensemble.training.job import (
+    MODULE_HOOKS,
+    StackingError,
+    Supervised,
+    first_difference,
+    summary,
+)
 from cheap_ensemble.training.stacked.perceptrons._optimizer import MemberOptimizer
 
-_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 _TORCHS_OWN = vars(nn.Module()).keys() - {"training"}
 
 
@@ -22,7 +27,7 @@ class AlikeMembers(NamedTuple):
 
 def read_alike(modules: Sequence[Supervised]) -> AlikeMembers:
     """Raises StackingError for hooks, or if members differ in more than their tensors' values."""
-    if any(getattr(torch.nn.modules.module, f"_global{name}") for name in _HOOKS):
+    if any(getattr(torch.nn.modules.module, f"_global{name}") for name in MODULE_HOOKS):
         raise StackingError("torch has a global forward or backward hook")
     held: list[dict[str, Tensor]] = []
     optimizers: list[MemberOptimizer] = []
@@ -57,7 +62,7 @@ def _layout(parts: list[tuple[str, nn.Module]]) -> dict[str, Any]:
     layout: dict[str, Any] = {}
     for path, part in parts:
         held = vars(part)
-        if any(map(held.get, _HOOKS)):
+        if any(map(held.get, MODULE_HOOKS)):
             raise StackingError(f"{path} has a forward or backward hook")
         layout[path] = type(part).__qualname__
         for name in held.keys() - _TORCHS_OWN:

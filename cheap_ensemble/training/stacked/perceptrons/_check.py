@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, IterableDataset, SequentialSampler
 
-from cheap_ensemble._torch import is_out_of_memory, seed_globals
+from cheap_ensemble._torch import BATCH_HOOKS, is_out_of_memory, overrides
 from cheap_ensemble.perceptron import HEIGHTS, recognise_network
 from cheap_ensemble.training.data import TensorBatches, quickest_batches
 from cheap_ensemble.training.job import (
@@ -16,10 +16,10 @@ from cheap_ensemble.training.job import (
     StackingError,
     Supervised,
     attributes,
+    draws_rows_at_random,
     first_difference,
     python_random_state,
     shared_state,
-    summary,
 )
 from cheap_ensemble.training.stacked.perceptrons._alike import read_alike
 from cheap_ensemble.training.stacked.perceptrons._comparison import compare
@@ -95,9 +95,7 @@ def _python_state(module: nn.Module) -> dict[str, Any]:
 
 
 def _has_batch_hooks(job: Job) -> bool:
-    hooks = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
-    methods = (getattr(job.datamodule, hook) for hook in hooks)
-    return any(not getattr(m, "__qualname__", "").startswith("DataHooks.") for m in methods)
+    return any(overrides(job.datamodule, hook) for hook in BATCH_HOOKS)
 
 
 def _loads_at_random(validation: Any) -> bool:
@@ -108,8 +106,4 @@ def _loads_at_random(validation: Any) -> bool:
         return False
     if validation.drop_last and not isinstance(validation.sampler, SequentialSampler):
         return True
-    draws = []
-    for seed in range(4):
-        seed_globals(seed)
-        draws.append(summary(validation.collate_fn([validation.dataset[0]])))
-    return any(draw != draws[0] for draw in draws)
+    return draws_rows_at_random(validation)

@@ -13,13 +13,16 @@ from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
 from cheap_ensemble.perceptron import WeightStack
-from cheap_ensemble.training.job import Recipe, StackingError, Supervised, read_optimizers, summary
-
-_ELEMENTWISE = (
-    *(optim.SGD, optim.Adam, optim.AdamW, optim.Adamax, optim.NAdam, optim.RAdam),
-    *(optim.RMSprop, optim.Adagrad, optim.Adadelta, optim.ASGD, optim.Rprop),
+from cheap_ensemble.training.job import (
+    ELEMENTWISE_OPTIMIZERS,
+    SCALAR_OPTIMIZER_STATE,
+    Recipe,
+    StackingError,
+    Supervised,
+    clip_each_member,
+    read_optimizers,
+    summary,
 )
-_SAME_FOR_ALL_MEMBERS = {"step", "mu_product", "eta", "mu"}
 
 
 class MemberOptimizer:
@@ -27,7 +30,7 @@ class MemberOptimizer:
 
     def __init__(self, module: Supervised, tensors: dict[str, Tensor]) -> None:
         optimizers, self.schedules = read_optimizers(module.configure_optimizers())
-        if len(optimizers) != 1 or type(optimizers[0]) not in _ELEMENTWISE:
+        if len(optimizers) != 1 or type(optimizers[0]) not in ELEMENTWISE_OPTIMIZERS:
             raise StackingError("it has no single optimiser that is known to be element-wise")
         self.optimizer = optimizer = optimizers[0]
         hooks = optimizer._optimizer_step_pre_hooks, optimizer._optimizer_step_post_hooks
@@ -95,7 +98,10 @@ class StackOptimizer:
 
     def step(self) -> None:
         if self._recipe.gradient_clip_val:
-            self._clip(self._recipe.gradient_clip_val)
+            gradients = [self._stack.gradient(name) for names in self.names for name in names]
+            clip_each_member(
+                gradients, self._recipe.gradient_clip_val, self._recipe.gradient_clip_algorithm
+            )
         self._optimizer.step()
 
     def adam_settings(self, step: int) -> list[tuple[float, ...]]:
@@ -156,19 +162,7 @@ class StackOptimizer:
             for name, old in zip(names, group["params"], strict=True):
                 if old in state:
                     state[self._stack.tensors[name]] = {
-                        key: value if key in _SAME_FOR_ALL_MEMBERS else convert_state(name, value)
+                        key: value if key in SCALAR_OPTIMIZER_STATE else convert_state(name, value)
                         for key, value in state.pop(old).items()
                     }
             group["params"] = [self._stack.tensors[name] for name in names]
-
-    def _clip(self, limit: float) -> None:
-        gradients = [self._stack.gradient(name) for names in self.names for name in names]
-        if self._recipe.gradient_clip_algorithm == "value":
-            for gradient in gradients:
-                gradient.clamp_(-limit, limit)
-            return
-        norms = [torch.linalg.vector_norm(g.flatten(1), dim=1) for g in gradients]
-        total = torch.linalg.vector_norm(torch.stack(norms), dim=0)
-        factor = (limit / (total + 1e-6)).clamp_(max=1.0)  # as in clip_grad_norm_
-        for gradient in gradients:
-            gradient.mul_(factor.view(-1, *[1] * (gradient.ndim - 1)))

@@ -10,7 +10,7 @@ import torch
 
 from cheap_ensemble.perceptron import Network
 from cheap_ensemble.plan import Member, Plan
-from cheap_ensemble.training.job import divide_into_stacks
+from cheap_ensemble.training.job import bytes_for_a_stack, divide_into_stacks
 
 # On a CPU a stack pays while it stays in cache.
 _CPU_BYTES = 24 * 2**20
@@ -56,10 +56,6 @@ class PerceptronStacking:
         return divide_into_stacks(plan, members, self._most_members(device), workers)
 
     def _most_members(self, device: torch.device) -> int:
-        budget = _OTHER_DEVICE_BYTES
-        if device.type == "cpu":
-            budget = min(_CPU_BYTES, _CPU_MOST_MEMBERS * self.state_bytes)
-        elif device.type == "cuda" and torch.cuda.is_available():
-            # Whole gigabytes, so that a rerun finds the stacks that it has checkpoints for.
-            budget = max(1, torch.cuda.mem_get_info(device)[0] // 2**31) * 2**30
+        on_cpu = min(_CPU_BYTES, _CPU_MOST_MEMBERS * self.state_bytes)
+        budget = on_cpu if device.type == "cpu" else bytes_for_a_stack(device)
         return max(1, budget // self.state_bytes)
