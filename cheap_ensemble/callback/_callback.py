@@ -1,7 +1,6 @@
 """The callback itself: what happens at each point of the host's run."""
 
 import os
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -19,6 +18,7 @@ from cheap_ensemble._torch import (
     is_lightning,
     lightning_classes,
 )
+from cheap_ensemble._warn import warn
 from cheap_ensemble.callback import _host
 from cheap_ensemble.callback._best import keeper_like, ranking_checkpoint
 from cheap_ensemble.callback._copies import Copyable
@@ -365,7 +365,7 @@ class CheapBootstrapCallback(Copyable, PredictionHooks, WatchingHooks, HostOnly,
             if self._save_dir is not None:
                 ensemble.save(self._save_dir)
         except (TypeError, ValueError) as error:  # the fit's result must not be lost to it
-            warnings.warn(f"The ensemble was not saved to {self._save_dir}: {error}", stacklevel=2)
+            warn(f"The ensemble was not saved to {self._save_dir}: {error}")
 
     def _log_widths(self, trainer: L.Trainer, ensemble: CheapEnsemble, validation: Any) -> None:
         if validation is None or not trainer.loggers:
@@ -373,7 +373,7 @@ class CheapBootstrapCallback(Copyable, PredictionHooks, WatchingHooks, HostOnly,
         try:
             widths = mean_widths(ensemble, trainer.lightning_module, validation)
         except Exception as error:  # hours of training must not be lost to a log entry
-            warnings.warn(f"Interval widths were not logged: {error}", stacklevel=2)
+            warn(f"Interval widths were not logged: {error}")
             return
         for logger in trainer.loggers:
             logger.log_metrics(widths, step=trainer.global_step)

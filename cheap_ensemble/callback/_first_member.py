@@ -1,12 +1,11 @@
 """The host as the ensemble's first member."""
 
-import warnings
-
 import lightning as L
 import torch
 from torch import nn
 
 from cheap_ensemble._torch import all_finite, move_unregistered
+from cheap_ensemble._warn import warn
 from cheap_ensemble.callback._best import best_state_of_host
 from cheap_ensemble.callback._writers import leaving_no_trace
 from cheap_ensemble.plan import Member
@@ -23,10 +22,9 @@ def first_member(trainer: L.Trainer, host: L.LightningModule, job: Job, best: bo
     if best and (state := best_state_of_host(trainer)) is not None:
         model.load_state_dict(state, strict=host.strict_loading)
     elif best:
-        warnings.warn(
+        warn(
             "weights='best', but the ModelCheckpoint has no best file, so the first member has "
             "the host's last weights",
-            stacklevel=2,
         )
     if not all(map(all_finite, model.parameters())):
         raise DivergenceError(f"{HOST}, the host, diverged: its weights are NaN or infinite")

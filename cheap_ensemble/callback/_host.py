@@ -3,7 +3,6 @@
 import copy
 import operator
 import sys
-import warnings
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import replace
@@ -17,6 +16,7 @@ from lightning.pytorch.loggers.logger import DummyLogger
 from torch.utils.data import DataLoader, DistributedSampler
 
 from cheap_ensemble._torch import is_lightning, lightning_package, overrides
+from cheap_ensemble._warn import warn
 from cheap_ensemble.callback._differences import closed_over
 from cheap_ensemble.callback._members import TrainingOptions
 from cheap_ensemble.training import (
@@ -198,11 +198,10 @@ def _compare_lengths(source: Source, loader: Any, world_size: int) -> None:
     with suppress(TypeError):  # a stream has no length
         made, own = source.make_loader.n_batches(source.indices), len(loader)
         if abs(made - own) > 0.1 * own:  # a sampler that fills batches by size varies a little
-            warnings.warn(
+            warn(
                 f"The members may not train as the host does: make_loader gives {made} batches "
                 f"for all {len(source)} rows, and the host's loader has {own}. Check n_rows and "
                 "the batch size",
-                stacklevel=2,
             )
 
 

@@ -1,6 +1,5 @@
 """The callback's part in `Trainer.predict`."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import lightning as L
 import torch
 
+from cheap_ensemble._warn import warn
 from cheap_ensemble.callback._predict_run import PredictRun
 from cheap_ensemble.head import CheapEnsemble, IntervalWarning, Prediction
 
@@ -65,7 +65,7 @@ class PredictionHooks(L.Callback):
             self.prediction = run.joined()
         self._close_predict_run()
         for message in run.warnings if self.prediction is not None else ():
-            warnings.warn(message, IntervalWarning, stacklevel=2)
+            warn(message, IntervalWarning)
 
     def on_exception(
         self, trainer: L.Trainer, pl_module: L.LightningModule, exception: BaseException
@@ -81,7 +81,7 @@ class PredictionHooks(L.Callback):
         except Exception as error:
             self._close_predict_run()
             message = f"No intervals for this predict: {type(error).__name__}: {error}"
-            warnings.warn(message, IntervalWarning, stacklevel=3)
+            warn(message, IntervalWarning)
 
     def _close_predict_run(self) -> None:
         run, self._predict_run = self._predict_run, None

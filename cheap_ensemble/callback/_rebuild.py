@@ -2,7 +2,6 @@
 
 import copy
 import inspect
-import warnings
 from functools import partial, update_wrapper
 from types import MethodType
 from typing import Any
@@ -11,6 +10,7 @@ import lightning as L
 from torch import nn
 
 from cheap_ensemble._torch import is_lightning
+from cheap_ensemble._warn import warn
 from cheap_ensemble.callback._differences import (
     Described,
     added_objects,
@@ -62,8 +62,9 @@ class HostFactory:
         elif not known_fresh and (loaded := loaded_tensor(host, first, second)):
             _warn(
                 f"the host's {loaded} is not what a fresh model starts with, as after loading "
-                "weights. Pass shared_start=True to start every member from the host's weights, "
-                "or a make_model that loads or initialises each member's in the same way"
+                "weights. If this model was fitted already, build a new one. To fine-tune it, "
+                "pass shared_start=True, which starts every member from its weights, or a "
+                "make_model that loads or initialises each member's in the same way"
             )
         else:
             self.starts_afresh = True
@@ -155,4 +156,4 @@ def _with_own_arguments(function: Any, memo: dict[int, Any]) -> Any:
 
 
 def _warn(difference: str) -> None:
-    warnings.warn(f"The members may not train as the host does: {difference}", stacklevel=2)
+    warn(f"The members may not train as the host does: {difference}")

@@ -2,12 +2,12 @@
 
 import inspect
 import tempfile
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from types import CodeType
 
 from cheap_ensemble._torch import global_state_restored, is_framework_class
+from cheap_ensemble._warn import warn
 from cheap_ensemble.plan import Member
 from cheap_ensemble.training import FileGuard, Recipe, own_files
 
@@ -39,12 +39,11 @@ def warn_of_unguarded_writes(parts: Iterable[object]) -> None:
     for part in parts:
         for hook, code in _own_code(part):
             if used := sorted(_UNGUARDED.intersection(_names(code))):
-                warnings.warn(
+                warn(
                     f"{type(part).__name__}.{hook} uses {used[0]}, and members run it too. If it "
                     "writes files in that way, they will overwrite the host's: write under "
                     "trainer.default_root_dir, which is each member's own, or name a callback "
                     "that only watches in host_only",
-                    stacklevel=2,
                 )
                 break
 

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, MutableMapping, Sized
 from dataclasses import fields, is_dataclass
 from types import ModuleType
@@ -15,6 +14,7 @@ from torch.utils import data
 
 from cheap_ensemble._checks import check_count
 from cheap_ensemble._torch import as_tensor
+from cheap_ensemble._warn import warn
 from cheap_ensemble.head._diagnostics import IntervalWarning
 
 # Numbers in a default batch. A token or pixel swells far more inside a network than a feature.
@@ -65,7 +65,7 @@ def _warn_about_row_order(loader: data.DataLoader) -> None:
         faults.append("has drop_last=True, so its last rows may get no prediction")
     for fault in faults:
         message = f"the DataLoader {fault}; pass loader.dataset instead"
-        warnings.warn(message, IntervalWarning, stacklevel=4)
+        warn(message, IntervalWarning)
 
 
 def _is_array(value: Any) -> bool:

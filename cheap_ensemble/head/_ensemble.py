@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import replace
@@ -22,6 +21,7 @@ from cheap_ensemble._torch import (
     move_unregistered,
     preserved_random_state,
 )
+from cheap_ensemble._warn import warn
 from cheap_ensemble.head._batches import Batches, as_tensors, batches_of, numbers_as_tensors
 from cheap_ensemble.head._calling import Calling, Place
 from cheap_ensemble.head._diagnostics import IntervalWarning, TrainingSigns, count_improving
@@ -206,7 +206,7 @@ class CheapEnsemble(nn.Module):
                 batches = warn_if_hooks_are_skipped(members[0], datamodule, batches)
             prediction = self._predict(self._outputs_of(calling), batches)
         for message in prediction.summary().warnings:
-            warnings.warn(message, IntervalWarning, stacklevel=2)
+            warn(message, IntervalWarning)
         return prediction
 
     def _outputs_of(self, calling: Calling) -> MemberOutputs:

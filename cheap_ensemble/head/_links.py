@@ -7,13 +7,13 @@ logit near 0, and its logarithm far from 0.
 """
 
 import math
-import warnings
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from cheap_ensemble._warn import warn
 from cheap_ensemble.head._diagnostics import IntervalWarning
 from cheap_ensemble.head._options import OutputOptions
 
@@ -109,12 +109,11 @@ class Link(NamedTuple):
 
 def warn_if_class_axis_is_a_guess(options: OutputOptions, shape: torch.Size) -> None:
     if options.link == "softmax" and options.class_axis is None and len(shape) > 2:
-        warnings.warn(
+        warn(
             f'link="softmax" takes the last axis for the classes, in outputs of shape '
             f"(n, {', '.join(map(str, shape[1:]))}). Pass class_axis=1 for (n, classes, ...), as "
             "cross-entropy takes them, or class_axis=-1 to keep the last axis",
             IntervalWarning,
-            stacklevel=3,
         )
 
 

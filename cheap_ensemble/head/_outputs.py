@@ -1,6 +1,5 @@
 """Runs every member on batches and gathers the outputs."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from cheap_ensemble._torch import all_finite, is_out_of_memory
+from cheap_ensemble._warn import warn
 from cheap_ensemble.head._batches import Batches
 from cheap_ensemble.head._calling import (
     Call,
@@ -100,11 +100,10 @@ class MemberOutputs:
             with suppress(Exception):
                 return through_hooks([*parts, parts[0]])[:-1]
             if member is self.members[0]:
-                warnings.warn(
+                warn(
                     f"the batch hooks are not applied, since they failed with {error!r}: pass "
                     "batches like those of training",
                     IntervalWarning,
-                    stacklevel=2,
                 )
             return batch
 
@@ -153,7 +152,7 @@ def _warn_if_unlike_training(call: Call, batch: Any) -> None:
             "fewer: pass predict_step=True, or pass forward's inputs themselves"
         )
     for fault in faults:
-        warnings.warn(fault, IntervalWarning, stacklevel=2)
+        warn(fault, IntervalWarning)
 
 
 class Gathered(NamedTuple):

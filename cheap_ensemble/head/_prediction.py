@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +11,7 @@ from torch import Tensor
 
 from cheap_ensemble._checks import check_fraction, check_positive
 from cheap_ensemble._torch import as_tensor
+from cheap_ensemble._warn import warn
 from cheap_ensemble.head._calibration import Calibration, half_widths, normal_half_widths
 from cheap_ensemble.head._diagnostics import (
     IntervalWarning,
@@ -147,11 +147,10 @@ class Prediction:
 
     def _warn_if_offset_is_missed(self) -> None:
         if self._signs.subsampled and self.summary().notes:
-            warnings.warn(
+            warn(
                 "the networks on subsamples sit systematically off the point prediction. I_M and "
                 "regions leave that out, so they may be too narrow: use I_O",
                 IntervalWarning,
-                stacklevel=3,
             )
 
     def standard_error(self, method: str = "I_O") -> Tensor:

@@ -15,6 +15,7 @@ from cheap_ensemble._torch import (
     trainer_attached,
     uncompiled_modules,
 )
+from cheap_ensemble._warn import warn
 from cheap_ensemble.head._batches import numbers_as_tensors
 from cheap_ensemble.head._calling import Calling
 from cheap_ensemble.head._inputs import trial_copy
@@ -138,8 +139,7 @@ def check_savable(members: Sequence[nn.Module], reloading: Reloading) -> None:
             "the members if predictions do not need it"
         )
     if reloading.fault is not None:
-        warnings.warn(
+        warn(
             "the ensemble is saved, but the make_model that trained it will not do for load: "
             f"{reloading.fault}. Pass load one that builds the model as it is after training",
-            stacklevel=3,
         )

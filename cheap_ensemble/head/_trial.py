@@ -15,6 +15,7 @@ from cheap_ensemble._torch import (
     trainer_attached,
     uncompiled,
 )
+from cheap_ensemble._warn import warn
 from cheap_ensemble.head._batches import Batches, arrays_in, numbers_as_tensors
 from cheap_ensemble.head._calling import Calling, Place, dtype_and_device
 from cheap_ensemble.head._copies import InputCopies
@@ -51,11 +52,10 @@ def warn_about_output(
         if shape is not None or isinstance(error, OutputError):
             has_step = overrides(uncompiled(model), "predict_step") and shape is None
             unless = ", unless predict_step returns one tensor" if has_step else ""
-            warnings.warn(
+            warn(
                 f"ensemble.predict will not work as it stands{unless}: {error}. Training goes on, "
                 "and you can also choose afterwards, in predict or as the ensemble's attributes",
                 IntervalWarning,
-                stacklevel=2,
             )
     else:
         warn_if_class_axis_is_a_guess(options, shape)
@@ -68,11 +68,10 @@ def warn_if_hooks_are_skipped(member: nn.Module, datamodule: Any, batches: Batch
     if not hooks or (first := next(stream, None)) is None:
         return batches
     if not _hooks_leave_alone(member, datamodule, first):
-        warnings.warn(
+        warn(
             f"X goes to the members as it is, without the batch hook {hooks[-1]}: to have the "
             "hooks applied, pass a DataLoader or Dataset with batches like those of training",
             IntervalWarning,
-            stacklevel=3,
         )
     return batches._replace(stream=chain([first], stream))
 

@@ -1,10 +1,10 @@
 """Matching the values that a function returns on resamples, by label, with those on the data."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
+from cheap_ensemble._warn import warn
 from cheap_ensemble.stats._frames import is_pandas, is_polars_frame
 
 
@@ -64,12 +64,11 @@ class ValueLabels:
             return [places[label] for label in expected]
         # The largest few values, or bins cut at quantiles, have other labels each time.
         problem = f"lacks the label {missing[0]!r}" if missing else "repeats labels"
-        warnings.warn(
+        warn(
             f"the value of {self._function} on a resample {problem}, so it is matched with the "
             "data's by position. If that is meant, return .to_numpy(); if not, return the same "
             "labels each time",
             RuntimeWarning,
-            stacklevel=2,
         )
         return None
 

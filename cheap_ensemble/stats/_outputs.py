@@ -1,11 +1,11 @@
 """Checks on what the user's function returns."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from cheap_ensemble._warn import warn
 from cheap_ensemble.stats._intervals import finite_array
 from cheap_ensemble.stats._labelled_values import ValueLabels
 from cheap_ensemble.stats._region import relative_precision
@@ -48,9 +48,8 @@ def warn_if_constant(
         constant |= np.ptp(values, axis=0) <= rounding
     if constant.any():
         which = f" in {constant.sum()} of its {constant.size} values" if constant.size > 1 else ""
-        warnings.warn(
+        warn(
             f"{function} is constant over the {len(values)} resample(s){which}, so the interval "
             "says nothing there; if it takes few distinct values, add resamples",
             RuntimeWarning,
-            stacklevel=3,
         )

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from cheap_ensemble._checks import check_choice
+from cheap_ensemble._warn import warn
 from cheap_ensemble.stats._frames import is_pandas, is_polars, is_polars_frame
 from cheap_ensemble.stats._schemes import Rows, Subsample
 
@@ -126,12 +127,11 @@ class Samples:
         except Exception:  # it looks a label up, or needs dates
             pass
         self._new_labels_from = None
-        warnings.warn(
+        warn(
             f"{function} gives another value under another index, so resamples keep the index, "
             "and repeat its labels: `.loc[labels]` and joins then count those rows too often. To "
             "be safe, pass the labels as a column, with reset_index()",
             RuntimeWarning,
-            stacklevel=3,
         )
 
     def _take_from(self, sample: Any, axis: int, rows: Rows) -> Any:

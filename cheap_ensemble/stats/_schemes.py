@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cheap_ensemble._checks import check_count, check_fraction
+from cheap_ensemble._warn import warn
 
 Rows = NDArray[np.int64]
 
@@ -276,10 +276,9 @@ class Stratified(_Labelled):
             )
         # A stratum of k rows shows (k - 1) / k of its variance.
         if len(self._sizes) > n / 5:
-            warnings.warn(
+            warn(
                 f"labels has {len(self._sizes)} different values in {n} rows: strata this small "
                 "make the intervals too narrow",
-                stacklevel=2,
             )
 
     def draw(self, n: int, rng: np.random.Generator) -> Rows:
@@ -391,10 +390,9 @@ def check_for_noisy_runs(resampling: object, n: int) -> Resampling:
 
 def _warn_if_few(count: int, units: str) -> None:
     if count < _FEW_UNITS:
-        warnings.warn(
+        warn(
             f"the data has only {count} {units}: with fewer than {_FEW_UNITS}, intervals cover "
             "clearly less often than their level says",
-            stacklevel=3,
         )
 
 

@@ -8,7 +8,6 @@ import hashlib
 import json
 import os
 import re
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -18,6 +17,7 @@ from torch import Tensor, nn
 
 from cheap_ensemble._checks import check_network_count
 from cheap_ensemble._torch import cpu_copy, preserved_random_state
+from cheap_ensemble._warn import warn
 from cheap_ensemble.store._atomic import write_file
 from cheap_ensemble.store._building import MemberBuilder
 from cheap_ensemble.store._shared import find_shared, share_frozen
@@ -116,10 +116,9 @@ def read_members(folder: Path, manifest: dict[str, Any], builder: MemberBuilder)
                 message = f"make_model does not fit the model in {folder}: {error}"
                 raise ValueError(message) from error.__cause__
             if missing and not members:
-                warnings.warn(
+                warn(
                     f"the saved members held an object in {missing[0]!r} that make_model does not "
                     "create. If predictions depend on it, they have changed: create it there",
-                    stacklevel=3,
                 )
             members.append(member)
             share_frozen(members[0], member, shared["frozen"] if shared else ())

@@ -15,6 +15,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
+from cheap_ensemble._warn import warn
 from cheap_ensemble.head import CheapEnsemble, IntervalWarning, Prediction
 from cheap_ensemble.plan import MemberCounts
 from cheap_ensemble.stats import ByGroup, Resampling, Rows, check_for_noisy_runs
@@ -24,7 +25,6 @@ from cheap_ensemble.tabular._forward import run_members
 from cheap_ensemble.tabular._frames import as_frame
 from cheap_ensemble.tabular._preparation import Preparation
 from cheap_ensemble.tabular._recipe import Architecture
-from cheap_ensemble.tabular._warnings import warn
 from cheap_ensemble.tabular._weights import checked_weights, for_training
 
 if TYPE_CHECKING:

@@ -10,12 +10,13 @@ from scipy import stats
 from sklearn.ensemble import HistGradientBoostingRegressor
 from threadpoolctl import threadpool_limits
 
+from cheap_ensemble._warn import warn
 from cheap_ensemble.head import IntervalWarning, Prediction
 from cheap_ensemble.stats import Bootstrap, ByGroup, CircularBlocks, Resampling, Rows, Subsample
 from cheap_ensemble.tabular._encoding import Encoder
 from cheap_ensemble.tabular._frames import as_frame
 from cheap_ensemble.tabular._preparation import Preparation
-from cheap_ensemble.tabular._warnings import ColumnWarning, warn
+from cheap_ensemble.tabular._warnings import ColumnWarning
 
 FEWEST_ROWS = 50
 MOST_ROWS = 3000

@@ -13,12 +13,12 @@ from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 from torch import Tensor
 
+from cheap_ensemble._warn import warn
 from cheap_ensemble.head import OutputOptions, Prediction
 from cheap_ensemble.stats import Bootstrap, ConfidenceInterval, Resampling, Stratified, Subsample
 from cheap_ensemble.tabular._base import TabularEnsemble, check_targets, warn_if_misleading
 from cheap_ensemble.tabular._encoding import Encoder
 from cheap_ensemble.tabular._limits import MAX_CLASSES
-from cheap_ensemble.tabular._warnings import warn
 from cheap_ensemble.tabular._weights import noticing_weights
 
 

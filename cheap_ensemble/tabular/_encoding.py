@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from cheap_ensemble._warn import warn
 from cheap_ensemble.tabular._inputs import holds_numbers, holds_times, labels_in, numbers_in
 from cheap_ensemble.tabular._limits import MAX_CATEGORIES, MAX_INPUTS
 from cheap_ensemble.tabular._preparation import Preparation
 from cheap_ensemble.tabular._units import Units
-from cheap_ensemble.tabular._warnings import UnseenCategoryWarning, warn
+from cheap_ensemble.tabular._warnings import UnseenCategoryWarning
 
 # Rarer categories than these share one input, which bounds the memory that a column takes.
 _INPUTS_PER_COLUMN = 256

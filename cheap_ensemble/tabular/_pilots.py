@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.exceptions import ConvergenceWarning
 
+from cheap_ensemble._warn import warn
 from cheap_ensemble.stats import Resampling, Rows
-from cheap_ensemble.tabular._warnings import warn
 
 # The members train this many times as long as the pilots' best. Half of that makes up for their
 # decaying rate. The rest trades a little variance, which intervals show, for bias, which they hide.

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from cheap_ensemble._warn import warn
 from cheap_ensemble.tabular import reading
 from cheap_ensemble.tabular._inputs import (
     cells_in,
@@ -21,7 +22,7 @@ from cheap_ensemble.tabular._inputs import (
     numbers_in,
 )
 from cheap_ensemble.tabular._units import Floats
-from cheap_ensemble.tabular._warnings import ColumnWarning, ExtrapolationWarning, warn
+from cheap_ensemble.tabular._warnings import ColumnWarning, ExtrapolationWarning
 
 _MANY_NUMBERS = 20
 _TO_DATETIME = "convert it with pandas.to_datetime and a format"

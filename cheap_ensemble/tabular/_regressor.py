@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from cheap_ensemble._checks import check_fraction
+from cheap_ensemble._warn import warn
 from cheap_ensemble.head import Calibration, Prediction
 from cheap_ensemble.stats import ConfidenceInterval, Resampling
 from cheap_ensemble.tabular import reading
@@ -19,7 +20,7 @@ from cheap_ensemble.tabular._base import TabularEnsemble, check_targets, warn_if
 from cheap_ensemble.tabular._encoding import Encoded, Encoder
 from cheap_ensemble.tabular._log_target import LogTargetPrediction
 from cheap_ensemble.tabular._units import Floats, Units
-from cheap_ensemble.tabular._warnings import ColumnWarning, warn
+from cheap_ensemble.tabular._warnings import ColumnWarning
 from cheap_ensemble.tabular._weights import noticing_weights
 
 

@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from cheap_ensemble.tabular._warnings import warn
+from cheap_ensemble._warn import warn
 
 _FEW_GROUPS = 10
 

@@ -191,3 +191,12 @@ def test_the_best_weights_are_those_that_a_checkpoint_would_hold(tmp_path):
     saving = ModelCheckpoint(tmp_path, monitor="distance")
     callback = fit(Marks(), weights="best", others=[saving])
     assert [int(member.steps) for member in members(callback.ensemble)] == [-3] * 3
+
+
+def test_a_warning_points_at_the_line_that_called_fit():
+    host = Regressor()
+    fit(host)
+    with pytest.warns(UserWarning, match="fitted already, build a new one") as caught:
+        fit(host)
+    [warning] = [each for each in caught if "fitted already" in str(each.message)]
+    assert warning.filename.endswith("hosts.py")
