@@ -68,13 +68,29 @@ class KeepBest(*lightning_classes("callbacks.Checkpoint")):  # type: ignore[misc
 
 
 class KeepBestStep(KeepBest):
-    """For a ModelCheckpoint whose period counts steps."""
+    """For a ModelCheckpoint whose period counts steps. It waits for a validation when that does."""
+
+    def __init__(self, monitor: str, mode: str, period: int, after_training: bool) -> None:
+        super().__init__(monitor, mode, 1, after_training)
+        self._every_n_train_steps = period  # under ModelCheckpoint's name, which a budget shortens
+        self._waits = False
 
     def _consider_epoch(self, trainer: Any, module: Any) -> None:
-        pass
+        if self._waits and not self.after_training:
+            self._waits = False
+            self._consider(trainer, module)
 
     def on_train_batch_end(self, trainer: Any, module: Any, *_: Any) -> None:
-        if trainer.global_step and trainer.global_step % self.period == 0:
+        if not trainer.global_step or trainer.global_step % self._every_n_train_steps:
+            return
+        epochs = trainer.check_val_every_n_epoch or 1
+        validates = trainer.enable_validation and (trainer.current_epoch + 1) % epochs == 0
+        is_stale = validates and trainer.is_last_batch and not self.after_training
+        if self.monitor not in trainer.callback_metrics or (
+            is_stale and module.automatic_optimization
+        ):
+            self._waits = True
+        else:
             self._consider(trainer, module)
 
 
@@ -93,9 +109,9 @@ def ranking_checkpoint(trainer: Any) -> Any:
 def keeper_like(checkpoint: Any, trainer: Any) -> KeepBest:
     """Looks when `checkpoint` does. Call it once the Trainer has its validation data."""
     monitor, mode = checkpoint.monitor, checkpoint.mode
-    if checkpoint._every_n_train_steps:
-        return KeepBestStep(monitor, mode, checkpoint._every_n_train_steps, False)
     after_training = bool(checkpoint._should_save_on_train_epoch_end(trainer))
+    if checkpoint._every_n_train_steps:
+        return KeepBestStep(monitor, mode, checkpoint._every_n_train_steps, after_training)
     return KeepBest(monitor, mode, checkpoint._every_n_epochs or 1, after_training)
 
 

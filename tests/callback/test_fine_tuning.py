@@ -171,6 +171,26 @@ def test_members_look_for_their_best_when_the_checkpoint_does(when, steps, tmp_p
     assert [int(member.steps) for member in members(callback.ensemble)] == [steps] * 3
 
 
+@pytest.mark.parametrize("best", [1, 2, 3])
+@pytest.mark.parametrize(("period", "interval"), [(3, 3), (3, 1.0), (2, 2), (1, 1)])
+def test_a_checkpoint_by_steps_pairs_scores_and_weights_alike_in_all(
+    best, period, interval, tmp_path
+):
+    class BestAtOneValidation(BestAtFour):
+        n_validations = 0
+
+        def on_validation_epoch_end(self):
+            self.n_validations += 1
+            self.log("score", float(self.n_validations != best))
+
+    saving = ModelCheckpoint(tmp_path, monitor="score", every_n_train_steps=period)
+    options = {"max_epochs": 5, "val_check_interval": interval, "num_sanity_val_steps": 0}
+    host, data = BestAtOneValidation(), (loader(), loader())
+    callback = fit(host, *data, weights="best", others=[saving], trainer=options)
+    from_the_file, *others = (int(member.steps) for member in members(callback.ensemble))
+    assert others == [from_the_file] * 2
+
+
 @pytest.mark.filterwarnings("ignore:Attribute")
 def test_a_backbone_among_the_saved_arguments_is_held_once_too():
     class Given(Regressor):

@@ -101,7 +101,7 @@ def build_complete(job: Job, member: Member) -> L.LightningModule:
     """The member before training, with the layers that its hooks add."""
     module = job.build(member)
     if overrides(module, "setup") or overrides(module, "configure_model"):
-        stub = TrainerStub(module, job, job.n_batches(0))
+        stub = TrainerStub(module, job, job.batches_per_epoch(member.group))
         try:
             build_late_layers(module)
         finally:

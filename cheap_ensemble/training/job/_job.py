@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import lightning as L
@@ -52,11 +53,7 @@ class Recipe:
 
     def shortened(self, share: float) -> "Recipe":
         """With a share of each limit that counts steps or batches."""
-
-        def part(limit: Any) -> Any:
-            counts = isinstance(limit, int) and limit > 0
-            return math.ceil(limit * share * (1 - 1e-14)) if counts else limit
-
+        part = partial(_part_of, share)
         options = self.sequential_options
         options = options | {name: part(options[name]) for name in _COUNTS if name in options}
         return replace(self, max_steps=part(self.max_steps), sequential_options=options)
@@ -88,23 +85,22 @@ class Job:
     def n_batches(self, group: int) -> int:
         return len(Schedule(self.plan, self.source, [Member(group, 0)]))
 
+    def batches_per_epoch(self, group: int) -> int:
+        """Those that `limit_train_batches` leaves."""
+        return _limited(self.n_batches(group), self.recipe.sequential_options)
+
     def for_group(self, group: int) -> "Job":
         """The job as one group does it: a budget shortens a run that steps or time limit."""
         recipe = full = self.full_recipe or self.recipe
         if (share := self.plan.share(group)) < 1:
-            callbacks = tuple(_with_less_time(callback, share) for callback in recipe.callbacks)
             # Rows that do not fill one batch make each step cheaper already.
             batch = min(self.source.batch_size, self.plan.n_rows) / self.plan.n_rows
             steps = share if self.source.make_loader else max(share, batch)
+            callbacks = tuple(_shortened(callback, share, steps) for callback in recipe.callbacks)
             recipe = replace(recipe.shortened(steps), callbacks=callbacks)
         options = recipe.sequential_options
-        interval = options.get("val_check_interval")
-        if isinstance(interval, int) and options.get("check_val_every_n_epoch", 1) is not None:
-            # Lightning refuses an interval that is longer than the epoch of a smaller resample.
-            n_batches, limit = self.n_batches(group), options.get("limit_train_batches", 1.0)
-            n_batches = min(n_batches, limit) if isinstance(limit, int) else int(n_batches * limit)
-            fitting = {"val_check_interval": max(1, min(interval, n_batches))}
-            recipe = replace(recipe, sequential_options=options | fitting)
+        if options.keys() & {"limit_train_batches", "val_check_interval"}:
+            recipe = replace(recipe, sequential_options=_fitting(options, self.n_batches(group)))
         return self if recipe is self.recipe else replace(self, recipe=recipe, full_recipe=full)
 
     def build(self, member: Member) -> L.LightningModule:
@@ -136,11 +132,37 @@ def users_model(module: nn.Module) -> nn.Module:
     return module.network if isinstance(module, Supervised) else module
 
 
-def _with_less_time(callback: Any, share: float) -> Any:
+def _part_of(share: float, limit: Any) -> Any:
+    counts = isinstance(limit, int) and limit > 0
+    return math.ceil(limit * share * (1 - 1e-14)) if counts else limit
+
+
+def _shortened(callback: Any, time_share: float, step_share: float) -> Any:
     if is_lightning(callback, "callbacks.Timer") and callback._duration is not None:
         callback = copy.copy(callback)
-        callback._duration *= share
+        callback._duration *= time_share
+    elif is_lightning(callback, "callbacks.Checkpoint") and (
+        period := getattr(callback, "_every_n_train_steps", 0)
+    ):
+        callback = copy.copy(callback)
+        callback._every_n_train_steps = _part_of(step_share, period)
     return callback
+
+
+def _limited(n_batches: int, options: dict[str, Any]) -> int:
+    limit = options.get("limit_train_batches", 1.0)
+    return min(n_batches, limit) if isinstance(limit, int) else int(n_batches * limit)
+
+
+def _fitting(options: dict[str, Any], n_batches: int) -> dict[str, Any]:
+    """Lightning refuses a limit that leaves a resample no batch, and a period above its epoch."""
+    if options.get("limit_train_batches") and not _limited(n_batches, options):
+        options = options | {"limit_train_batches": 1}
+    interval = options.get("val_check_interval")
+    if isinstance(interval, int) and options.get("check_val_every_n_epoch", 1) is not None:
+        interval = max(1, min(interval, _limited(n_batches, options)))
+        options = options | {"val_check_interval": interval}
+    return options
 
 
 def _not_distributed() -> bool:

@@ -68,17 +68,20 @@ class TrainerStub:
 class LenientTrainerStub(TrainerStub):
     """For trial steps on throwaway modules, which should reach their loss whatever they ask for."""
 
-    was_asked = False
+    gave_a_number = False
+    """Whether a made-up answer has been used as a number."""
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):
             raise AttributeError(name)
-        self.was_asked = True
-        return _AnyValue()
+        return _AnyValue(self)
 
 
 class _AnyValue:
     """Answers any attribute, call or index with itself, and counts as 1."""
+
+    def __init__(self, stub: LenientTrainerStub) -> None:
+        self._stub = stub
 
     def _itself(self, *args: Any, **kwargs: Any) -> Self:
         return self
@@ -97,9 +100,13 @@ class _AnyValue:
         return iter(())
 
     def __index__(self) -> int:
+        self._stub.gave_a_number = True
         return 1
 
     __len__ = __index__
+
+    def __bool__(self) -> bool:
+        return True
 
 
 def call_step(step: Any, batch: Any, index: int) -> Any:

@@ -68,8 +68,8 @@ def run_preflight(
         if host is not None:
             _check_equals_host(second, host)
         settings = describe_job(job, first) if describe else None
+        job = with_schedulers_for_budget(job, first)
         del first, second
-        job = with_schedulers_for_budget(job)
         return Findings(job, settings, None if stack_on is None else _stacking(job, stack_on))
 
 

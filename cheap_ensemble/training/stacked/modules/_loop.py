@@ -22,7 +22,7 @@ from cheap_ensemble.training.stacked.modules._errors import (
 )
 from cheap_ensemble.training.stacked.modules._loggers import write_to_loggers
 from cheap_ensemble.training.stacked.modules._logs import Entry, EpochLog
-from cheap_ensemble.training.stacked.modules._member import StackMember, limited_batches
+from cheap_ensemble.training.stacked.modules._member import StackMember
 from cheap_ensemble.training.stacked.modules._resume import fit_state, restore_fit
 from cheap_ensemble.training.stacked.modules._shared import (
     check_shared_state_unchanged,
@@ -84,8 +84,7 @@ class StackFit:
         self._job, self._batches_validation = job, batches_validation
         self._schedule = Schedule(job.plan, job.source, members)
         self.batches = StackedBatches(self._schedule)
-        limit = job.recipe.sequential_options.get("limit_train_batches", 1.0)
-        self.progress = Progress(limited_batches(self._schedule, limit), is_trial)
+        self.progress = Progress(job.batches_per_epoch(members[0].group), is_trial)
         self.members = [StackMember(job, member, device, self.progress) for member in members]
         self.active = list(self.members)
         self.finished: dict[Member, Trained] = {}

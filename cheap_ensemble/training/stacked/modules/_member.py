@@ -305,7 +305,7 @@ class StackMember:
             loader = self.module.val_dataloader()
         if isinstance(loader, list | tuple | dict):
             raise NotStackable("there are several validation loaders")
-        if loader is not None and (count := limited_batches(loader, limit)):
+        if loader is not None and (count := _limited_batches(loader, limit)):
             vars(self.trainer).update(val_dataloaders=loader, num_val_batches=[count])
 
     def _move_to_cpu(self) -> None:
@@ -315,7 +315,7 @@ class StackMember:
                 move_unregistered(layer, torch.Tensor.cpu)
 
 
-def limited_batches(loader: Any, limit: float) -> Any:
+def _limited_batches(loader: Any, limit: float) -> Any:
     """How many batches Lightning takes from a loader: infinitely many if it has no length."""
     try:
         length = len(loader)
