@@ -1,5 +1,6 @@
 """The callback itself: what happens at each point of the host's run."""
 
+import copy
 import os
 from collections.abc import Callable
 from dataclasses import replace
@@ -27,7 +28,7 @@ from cheap_ensemble.callback._members import MemberTraining, TrainingOptions
 from cheap_ensemble.callback._predicting import PredictionHooks
 from cheap_ensemble.callback._ranks import EnsembleFile
 from cheap_ensemble.callback._rebuild import HostFactory, copies_of
-from cheap_ensemble.callback._warm_start import fingerprint
+from cheap_ensemble.callback._warm_start import fingerprint, warn_of_another_runs_checkpoint
 from cheap_ensemble.callback._watching import HostWatcher, WatchingHooks
 from cheap_ensemble.callback._widths import mean_widths
 from cheap_ensemble.callback._writers import (
@@ -41,6 +42,7 @@ from cheap_ensemble.stats import Resampling
 from cheap_ensemble.store import MANIFEST
 from cheap_ensemble.training import (
     ENGINES,
+    DatasetSettings,
     HostOnly,
     Job,
     LearningCurve,
@@ -50,7 +52,6 @@ from cheap_ensemble.training import (
     check_make_loader,
     check_ray,
     continuing,
-    dataset_settings,
     members_of,
     note_inputs,
     plan_for,
@@ -314,6 +315,7 @@ class CheapBootstrapCallback(Copyable, PredictionHooks, WatchingHooks, HostOnly,
     def _checked_training(self, trainer: Any, host: L.LightningModule) -> MemberTraining:
         assert self._reading is not None
         (factory, recipe), self._reading = self._reading, None
+        warn_of_another_runs_checkpoint(trainer, self._shared_start)
         if trainer.world_size > 1:
             _host.check_shardable(trainer, recipe.callbacks)
         if self._keeps_best(trainer):
@@ -328,7 +330,7 @@ class CheapBootstrapCallback(Copyable, PredictionHooks, WatchingHooks, HostOnly,
                 source,
                 recipe,
                 validation,
-                trainer.datamodule,
+                copy.copy(trainer.datamodule),  # as the host finds it: its hooks may change it
                 None,
                 self._shared_start,
             )
@@ -337,7 +339,7 @@ class CheapBootstrapCallback(Copyable, PredictionHooks, WatchingHooks, HostOnly,
         training = MemberTraining(
             job,
             self._options,
-            dataset_settings(source.dataset),
+            DatasetSettings(source.dataset),
             trainer.strategy.root_device,
             trainer.global_rank,
             trainer.world_size,

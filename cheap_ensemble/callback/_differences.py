@@ -5,14 +5,20 @@ import inspect
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import lightning as L
 from torch import nn
 from torch.utils.data import DataLoader, Dataset
+from torchmetrics import Metric
 
 from cheap_ensemble._torch import is_lightning
-from cheap_ensemble.training import MODULE_HOOKS, summary
+from cheap_ensemble.training import MODULE_HOOKS, is_users, summary
 
 Described = dict[tuple[str, str], Any]
 """By a submodule's path and a name in it."""
+_RECORDS = {
+    *(name for name in vars(L.LightningModule()) if name.startswith("_")),
+    *("_hparams", "_hparams_initial", "_hparams_name", "_compiled_call_impl", "_is_hf_initialized"),
+}
 
 
 def differences(
@@ -22,22 +28,27 @@ def differences(
     return {
         key: value
         for key, value in describe(host).items()
-        if key in one and one[key] == other.get(key) != value
+        if (key in one or key[0] == "hparams")
+        and summary(one.get(key, ...)) == summary(other.get(key, ...)) != summary(value)
     }
 
 
 def settings(model: nn.Module) -> Described:
-    """Numbers and flags, such as a tuned learning rate."""
-    holders = {path: vars(part) for path, part in _layers(model)}
-    holders["hparams"] = getattr(model, "hparams", {})
-    plain = {
+    """Hyperparameters, such as a tuned learning rate; numbers and flags; the tensors' dtypes."""
+    found: Described = {
         (path, name): value
-        for path, holder in holders.items()
-        for name, value in holder.items()
-        if isinstance(value, int | float | str | None) and not name.startswith("_")
+        for path, part in _layers(model)
+        for name, value in _objects(part).items()
+        if isinstance(value, int | float | str | None)
     }
-    flags = {(plain_name(n), "requires_grad"): p.requires_grad for n, p in model.named_parameters()}
-    return plain | flags
+    for name, value in getattr(model, "hparams", {}).items():
+        if not str(name).startswith("_") and not isinstance(value, nn.Module):
+            found["hparams", name] = value
+    for name, parameter in model.named_parameters():
+        found[plain_name(name), "requires_grad"] = parameter.requires_grad
+    for name, tensor in (*model.named_parameters(), *model.named_buffers()):
+        found[plain_name(name), "dtype"] = tensor.dtype
+    return found
 
 
 def structure(model: nn.Module) -> Described:
@@ -103,10 +114,14 @@ def _layers(model: nn.Module) -> Iterator[tuple[str, nn.Module]]:
 
 
 def _objects(part: nn.Module) -> dict[str, Any]:
+    """All that a layer holds outside its `state_dict`, but for the frameworks' own records."""
+    unsaved = {name: part._buffers[name] for name in part._non_persistent_buffers_set}
+    has_users_records = is_users(type(part).__module__) and not isinstance(part, Metric)
     return {
         name: value
-        for name, value in (vars(part) | part._modules).items()
-        if not name.startswith("_") and not inspect.isfunction(getattr(type(part), name, None))
+        for name, value in (vars(part) | part._modules | unsaved).items()
+        if (not name.startswith("_") or (has_users_records and name not in _RECORDS))
+        and not inspect.isfunction(getattr(type(part), name, None))
     }
 
 

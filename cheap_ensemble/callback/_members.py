@@ -17,6 +17,7 @@ from cheap_ensemble.callback._ranks import train_on_all_ranks
 from cheap_ensemble.head import CheapEnsemble
 from cheap_ensemble.plan import Member
 from cheap_ensemble.training import (
+    DatasetSettings,
     FileGuard,
     Job,
     LocalWorkers,
@@ -29,7 +30,6 @@ from cheap_ensemble.training import (
     open_run,
     run_preflight,
     serialise,
-    set_dataset_settings,
 )
 
 
@@ -51,7 +51,7 @@ class TrainingOptions:
 class MemberTraining:
     job: Job
     options: TrainingOptions
-    dataset_settings: dict[str, Any]
+    dataset_settings: DatasetSettings
     """As the host found them."""
     device: torch.device
     rank: int
@@ -73,7 +73,7 @@ class MemberTraining:
     def train(self, finished: dict[Member, Trained], fit_seconds: float | None) -> CheapEnsemble:
         """The whole ensemble, of which `finished` are there already."""
         with self._guarded_job() as job, dataset_settings_restored(job.source.dataset):
-            set_dataset_settings(job.source.dataset, self.dataset_settings)
+            self.dataset_settings.restore()
 
             def train(members: list[Member]) -> Run:
                 with ExitStack() as resources:

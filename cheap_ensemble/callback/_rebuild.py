@@ -7,7 +7,7 @@ from types import MethodType
 from typing import Any
 
 import lightning as L
-from torch import nn
+from torch import Tensor, nn
 
 from cheap_ensemble._torch import is_lightning
 from cheap_ensemble._warn import warn
@@ -70,14 +70,17 @@ class HostFactory:
             self.starts_afresh = True
 
     def __call__(self) -> nn.Module:
-        model = self._make()
+        model: Any = self._make()
         memo: dict[int, Any] = {}
         for (path, name), value in self._changes.items():
             if name == "requires_grad":
                 model.get_parameter(path).requires_grad_(value)
+            elif path == "hparams":
+                model.hparams[name] = own_copy(value, memo)
+            elif name == "dtype" and path in (tensors := _named_tensors(model)):
+                tensors[path].data = tensors[path].data.to(value)
             else:
-                holder = model.hparams if path == "hparams" else model.get_submodule(path)
-                setattr(holder, name, own_copy(value, memo))
+                setattr(model.get_submodule(path), name, own_copy(value, memo))
         for name, function in self._methods.items():
             own = dict(model.named_parameters())
             memo = {id(p): own[key] for key, p in self._host_parameters.items() if key in own}
@@ -94,7 +97,11 @@ class HostFactory:
         else:
             added = added_objects(*models)
             changes = differences(settings, *models)
-            self._changes = added | {k: v for k, v in changes.items() if not _is_in(k, added)}
+            self._changes = added | {
+                key: own_copy(value, {}) for key, value in changes.items() if not _is_in(key, added)
+            }
+            if host.dtype != first.dtype:  # as the module reports it
+                self._changes["", "_dtype"] = host.dtype
             left = {key: value for key, value in left.items() if not _is_in(key, added)}
         for (path, name), value in list(left.items())[:1]:
             difference = f"the host has {_joined(path, name)}={value!r}, unlike a fresh model"
@@ -117,6 +124,10 @@ def copies_of(host: L.LightningModule) -> ModelFactory:
         return partial(copy_of_model, copy_of_model(host))
     except Exception:  # it holds a tensor from a graph, or an open file
         return from_hyperparameters(host)
+
+
+def _named_tensors(model: nn.Module) -> dict[str, Tensor]:
+    return dict([*model.named_parameters(), *model.named_buffers()])
 
 
 def _joined(path: str, name: str) -> str:

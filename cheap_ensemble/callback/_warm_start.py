@@ -1,6 +1,8 @@
 """Noticing a host whose weights were loaded or set after it was built."""
 
 import zlib
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,6 +10,8 @@ from scipy.stats import ks_2samp
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
+from cheap_ensemble._torch import is_lightning
+from cheap_ensemble._warn import warn
 from cheap_ensemble.callback._differences import plain_name
 
 _MOST_VALUES_COMPARED = 4096
@@ -28,6 +32,36 @@ def loaded_tensor(host: nn.Module, first: nn.Module, second: nn.Module) -> str |
         elif _was_written_to(value, one, other) or _is_distributed_otherwise(value, one, other):
             return name
     return None
+
+
+def warn_of_another_runs_checkpoint(trainer: Any, shared_start: bool) -> None:
+    """Members repeat a resumed run from its start, which is right only if it was this run."""
+    if trainer.ckpt_path is None or not trainer.global_step:
+        return
+    folders = [getattr(c, "dirpath", None) for c in trainer.checkpoint_callbacks]
+    is_from_elsewhere = Path(trainer.ckpt_path).resolve().parent not in [
+        Path(folder).resolve() for folder in folders if folder
+    ]
+    if (shared_start and is_from_elsewhere) or not _steps_fit_the_epochs(trainer):
+        warn(
+            f"ckpt_path={str(trainer.ckpt_path)!r} may be from another run. The members do not "
+            "start from it, and train for all the epochs, which is right only if it resumes this "
+            "run. To fine-tune a checkpoint, load its weights into the model, leave out ckpt_path "
+            "and pass shared_start=True"
+        )
+
+
+def _steps_fit_the_epochs(trainer: Any) -> bool:
+    """Whether this run's data would have taken the checkpoint's steps in its epochs."""
+    varies = any(
+        is_lightning(c, "callbacks.GradientAccumulationScheduler") for c in trainer.callbacks
+    )
+    if varies or not trainer.lightning_module.automatic_optimization:
+        return True
+    per_epoch = -(-trainer.num_training_batches // trainer.accumulate_grad_batches)
+    if not 0 < per_epoch < float("inf"):
+        return True
+    return bool(abs(trainer.global_step / per_epoch - trainer.current_epoch) <= 1)
 
 
 def fingerprint(model: nn.Module) -> int:

@@ -4,15 +4,14 @@ from cheap_ensemble.training._results import announce_budget, continuing, member
 from cheap_ensemble.training._run import ENGINES, Run, open_run
 from cheap_ensemble.training._trainer import EnsembleTrainer, check_ray
 from cheap_ensemble.training.data import (
+    DatasetSettings,
     MakeLoader,
     Source,
     check_make_loader,
-    dataset_settings,
     dataset_settings_restored,
     is_distributed_wrapper,
     read_loader,
     read_make_loader,
-    set_dataset_settings,
 )
 from cheap_ensemble.training.job import (
     MODULE_HOOKS,
@@ -29,6 +28,7 @@ from cheap_ensemble.training.job import (
     Trained,
     build_complete,
     copy_of_model,
+    is_users,
     own_files,
     read_factory,
     summary,

@@ -220,3 +220,27 @@ def test_a_warning_points_at_the_line_that_called_fit():
         fit(host)
     [warning] = [each for each in caught if "fitted already" in str(each.message)]
     assert warning.filename.endswith("hosts.py")
+
+
+@pytest.mark.parametrize(
+    ("n_rows", "shared_start", "own_folder", "warns"),
+    [
+        (48, False, False, False),
+        (48, True, True, False),
+        (48, True, False, True),
+        (16, False, True, True),
+    ],
+)
+def test_a_checkpoint_that_may_not_be_this_runs_draws_a_warning(
+    n_rows, shared_start, own_folder, warns, tmp_path, recwarn
+):
+    def run(rows, epochs, folder, *callbacks, **resuming):
+        saving = ModelCheckpoint(tmp_path / folder)
+        lightning = L.Trainer(max_epochs=epochs, callbacks=[saving, *callbacks], **QUIET)
+        lightning.fit(Regressor(), DataLoader(TensorDataset(X[:rows], y[:rows]), 16), **resuming)
+        return saving.best_model_path
+
+    path = run(48, 3, "first")
+    callback = ce.CheapBootstrapCallback(None, 1, 1, shared_start=shared_start)
+    run(n_rows, 4, "first" if own_folder else "second", callback, ckpt_path=path)
+    assert any("may be from another run" in str(each.message) for each in recwarn) == warns

@@ -240,3 +240,71 @@ def test_a_missing_choice_of_output_is_announced_at_the_start():
     assert fit(Gaussian(), make_model=Gaussian, output=0, variance=1).ensemble.variance == 1
     with pytest.warns(ce.IntervalWarning, match="output"):
         trainer(1, 1).fit(Gaussian, loader())
+
+
+class Tunable(Base):
+    def __init__(self, options={"lr": 1e-4}, milestones=(1, 2)):  # noqa: B006
+        super().__init__()
+        self.save_hyperparameters()
+        self._spread = 1.0
+        self.register_buffer("unsaved", torch.ones(1), persistent=False)
+
+
+@pytest.mark.parametrize("shared_start", [False, True])
+def test_every_kind_of_change_before_the_fit_reaches_the_members(shared_start):
+    host = Tunable({"lr": 1e-4})
+    host.hparams.options["lr"] = 0.01
+    host.hparams.update(decay=0.5, milestones=[5, 9])
+    host._spread = 10.0
+    host.unsaved.fill_(7)
+    wanted = {"options": {"lr": 0.01}, "milestones": [5, 9], "decay": 0.5}
+    for member in members(fit(host, shared_start=shared_start).ensemble):
+        assert (member.hparams, member._spread, float(member.unsaved)) == (wanted, 10, 7)
+        assert member.hparams.options is not host.hparams.options
+        assert "unsaved" in dict(member.named_buffers())
+
+
+def test_a_nested_hyperparameter_that_make_model_misses_draws_a_warning():
+    host = Tunable({"lr": 0.01})
+    with pytest.warns(UserWarning, match="hparams.options={'lr': 0.01}"):
+        fit(host, make_model=lambda: Tunable({"lr": 1e-4}))
+
+
+def test_a_host_that_was_cast_has_members_of_its_dtype():
+    rows = DataLoader(TensorDataset(X.double(), y.double()), 16)
+    ensemble = fit(Tunable({}).double(), rows).ensemble
+    for member in members(ensemble):
+        assert {member.dtype, member.unsaved.dtype, member.net[0].weight.dtype} == {torch.float64}
+
+
+@pytest.mark.parametrize("shared_start", [False, True])
+def test_a_hook_that_fills_a_dict_fills_each_members_own(shared_start):
+    class Tapped(Base):
+        def __init__(self):
+            super().__init__()
+            self.features = features = {}
+            self.net.register_forward_hook(lambda layer, _, out: features.update(last=out))
+
+        def forward(self, x):
+            self.net(x)
+            return self.features["last"]
+
+        def on_train_end(self):  # as after a validation, and so it can be copied
+            self.features["last"] = self.features["last"].detach()
+
+    for member in members(fit(Tapped(), shared_start=shared_start).ensemble):
+        assert torch.equal(member(X), member.net(X))
+
+
+@pytest.mark.parametrize("engine", ["stacked", "sequential"])
+def test_hooks_find_the_usual_attributes_of_a_loader(engine):
+    class Curious(Regressor):
+        def on_train_epoch_start(self):
+            own = self.trainer.train_dataloader
+            if hasattr(own.sampler, "set_epoch"):
+                own.sampler.set_epoch(self.current_epoch)
+            sizes = len(own.sampler), len(own.batch_sampler), own.batch_sampler.batch_size
+            self.found = (*sizes, own.num_workers, own.drop_last)
+
+    found = [member.found for member in members(fit(Curious(), engine=engine).ensemble)]
+    assert found == [(len(X), len(loader()), 16, 0, False)] * 3

@@ -8,9 +8,8 @@ from cheap_ensemble.training.data._batches import (
     fetch,
 )
 from cheap_ensemble.training.data._dataset_settings import (
-    dataset_settings,
+    DatasetSettings,
     dataset_settings_restored,
-    set_dataset_settings,
 )
 from cheap_ensemble.training.data._make_loader import MakeLoader, check_make_loader
 from cheap_ensemble.training.data._samplers import WeightedDraws, is_distributed_wrapper

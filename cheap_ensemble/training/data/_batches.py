@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.utils.data import DataLoader, Dataset, Subset
+from torch.utils.data import BatchSampler, DataLoader, Dataset, Subset
 
 from cheap_ensemble._torch import seed_globals
 from cheap_ensemble.plan import Member, Plan, Stream
@@ -158,7 +158,11 @@ class MemberLoader:
             return
         self._loader = BatchLoader(source)
         # Modules read these from trainer.train_dataloader, to weight a prior for instance.
-        self.batch_size = source.batch_size
+        self.batch_size, self.drop_last = source.batch_size, source.drop_last
+        self.collate_fn = source.collate_fn
+        vars(self).update({"num_workers": 0, "pin_memory": False} | source.worker_options)
+        self.sampler: Any = _SamplerStub(sum(schedule.sizes))
+        self.batch_sampler = BatchSampler(self.sampler, source.batch_size, source.drop_last)
         self.dataset = _ResampledDataset(source.dataset, indices.tolist())
 
     def __getattr__(self, name: str) -> Any:
@@ -193,6 +197,21 @@ class _ResampledDataset(Subset[Any]):
             super().__setattr__(name, value)
         else:
             setattr(self.dataset, name, value)
+
+
+class _SamplerStub:
+    """The plan orders a member's rows. A hook that would change a sampler in other ways fails."""
+
+    __slots__ = ("_length",)
+
+    def __init__(self, length: int) -> None:
+        self._length = length
+
+    def __len__(self) -> int:
+        return self._length
+
+    def set_epoch(self, epoch: int) -> None:
+        pass
 
 
 class _RequestSampler:

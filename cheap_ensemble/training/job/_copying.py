@@ -5,13 +5,13 @@ from contextlib import suppress
 from types import CellType, FunctionType
 from typing import Any
 
-from torch import Tensor, nn
+from torch import nn
 
 from cheap_ensemble._torch import without_compilation
 
 
 def copy_of_model(model: nn.Module) -> nn.Module:
-    """A deep copy, whose lambdas and hooks refer to its own layers. `deepcopy` leaves functions."""
+    """A deep copy, whose lambdas and hooks refer to its own parts. `deepcopy` leaves functions."""
     memo: dict[int, Any] = {}
     own = without_compilation(copy.deepcopy(model, memo))
     for part in own.modules():
@@ -38,6 +38,6 @@ def _with_copied_closure(function: FunctionType, memo: dict[int, Any]) -> Functi
 
 def _copied_cell(cell: CellType, memo: dict[int, Any]) -> CellType:
     with suppress(ValueError):  # not assigned yet
-        if isinstance(cell.cell_contents, nn.Module | Tensor) and id(cell.cell_contents) in memo:
+        if id(cell.cell_contents) in memo:
             return CellType(memo[id(cell.cell_contents)])
     return cell

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from cheap_ensemble.training.data import dataset_settings, set_dataset_settings
+from cheap_ensemble.training.data import DatasetSettings
 from cheap_ensemble.training.job import first_difference, shared_state, summary
 from cheap_ensemble.training.stacked.modules._errors import NotStackable
 from cheap_ensemble.training.stacked.modules._member import StackMember
@@ -12,13 +12,13 @@ from cheap_ensemble.training.stacked.modules._member import StackMember
 def run_in_turn(members: Sequence[StackMember], run: Callable[[StackMember], Any]) -> None:
     """All members read one data set, so their hooks must all leave it the same."""
     dataset = members[0].job.source.dataset
-    settings, before = dataset_settings(dataset), _contents(dataset) if len(members) > 1 else None
+    settings, before = DatasetSettings(dataset), _contents(dataset) if len(members) > 1 else None
     outcomes: list[Any] = []
     for member in members:
-        set_dataset_settings(dataset, settings)
+        settings.restore()
         with member.own_turn():
             run(member)
-        now = dataset_settings(dataset)
+        now = DatasetSettings(dataset).values()
         # Its contents are slow to read. If the first member left them alone, the last one tells.
         is_read = before is not None and (
             not outcomes or member is members[-1] or outcomes[0][1] != before
