@@ -150,6 +150,15 @@ class MemberCounts:
         spending = Spending(self.n_members, self.n_resamples, self._per_resample, self.resampling)
         return f"budget={self.budget:g} trains {spending}"
 
+    def __str__(self) -> str:
+        """As arguments of the trainer or the callback."""
+        if self.budget is not None:
+            return f"budget={self.budget:g}"
+        return (
+            f"n_members={self.n_members}, n_resamples={self.n_resamples}, "
+            f"members_per_resample={self._per_resample}"
+        )
+
     def plan(self, n_rows: int) -> Plan:
         if n_rows < 2:
             raise ValueError(f"data must have at least 2 rows to be resampled, got {n_rows}")

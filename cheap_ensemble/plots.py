@@ -94,7 +94,8 @@ def band(
     """Draw the prediction along one feature, inside its pointwise confidence intervals.
 
     Args:
-        x: The feature's value in each of the n rows, in any order.
+        x: The feature's value in each of the n rows, in any order. Or the rows themselves, if
+            only one of their columns varies.
         prediction: Predictions for rows that differ in this feature alone.
         method: "I_O", or "I_M", which needs two resamples.
         confidence_level: The level of the two-sided intervals.
@@ -112,7 +113,7 @@ def band(
         ValueError: If `output` is needed, or an argument does not fit the prediction.
     """
     point, low, high = _point_and_bounds(prediction, method, confidence_level, output)
-    position = _per_row("x", x, len(point))
+    position = _per_row("x", _varying_column(_array(x)), len(point))
     if data is not None:
         seen_x = _per_row("data[0]", data[0], _array(data[0]).size)
         seen_y = _per_row("data[1]", data[1], len(seen_x), output)
@@ -222,6 +223,11 @@ def _per_row(name: str, values: ArrayLike, rows: int, output: int | None = None)
     if output is not None and array.shape[:1] == (rows,) and output < array.size // rows:
         return array.reshape(rows, -1)[:, output]
     raise ValueError(f"{name} must hold one value for each of {rows} rows, got shape {array.shape}")
+
+
+def _varying_column(rows: _Values) -> _Values:
+    varying = rows[:, (rows != rows[:1]).any(0)] if rows.ndim == 2 else rows
+    return varying if varying.shape[1:] == (1,) else rows
 
 
 def _array(values: Any) -> _Values:

@@ -161,8 +161,11 @@ class Experiment:
         print(f"Test RMSE: {np.sqrt(np.mean((table.prediction - table.observed) ** 2)):.2f}")
         for method in ("I_O", "I_M"):
             low, high = prediction.interval(method, self.confidence_level)
-            print(f"Mean width of {method} at B = {self.n_resamples}: {(high - low).mean():.2f}")
-        print(f"All {len(table)} test rows: {table_file}\nWidth against B: {plot_file}")
+            width = (high - low).mean()
+            print(f"Mean width of {method} with {self.n_resamples} resamples: {width:.2f}")
+        print(
+            f"All {len(table)} test rows: {table_file}\nWidth against the number of resamples: {plot_file}"
+        )
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -114,3 +114,10 @@ def test_mistakes_are_named_before_anything_is_drawn(prediction, ax, draw, error
     with pytest.raises(error, match=message):
         draw(prediction, ax)
     assert not ax.has_data()
+
+
+def test_a_band_finds_the_one_column_that_varies(prediction, ax):
+    plots.band([[1, 9], [1, 5], [1, 7]], prediction, ax=ax)
+    assert list(ax.lines[0].get_xdata()) == [5, 7, 9]
+    with pytest.raises(ValueError, match=r"x must .*\(3, 2\)"):
+        plots.band([[1, 9], [2, 5], [1, 7]], prediction, ax=ax)

@@ -235,6 +235,10 @@ class CheapBootstrapCallback(Copyable, PredictionHooks, WatchingHooks, HostOnly,
             self._save(self._ensemble)
         return self._ensemble
 
+    def __repr__(self) -> str:
+        state = "no ensemble until a fit ends" if self.ensemble is None else "see its .ensemble"
+        return f"<CheapBootstrapCallback({self._counts}): {state}>"
+
     def setup(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
         self._report_to_originals()
         if stage != "fit":

@@ -3,6 +3,7 @@
 from cheap_ensemble.head._batches import numbers_as_tensors
 from cheap_ensemble.head._calibration import Calibration, half_widths
 from cheap_ensemble.head._calling import Calling, Place, find_call, trainer_call
+from cheap_ensemble.head._columns import column_names, in_trained_order
 from cheap_ensemble.head._copies import InputCopies
 from cheap_ensemble.head._diagnostics import IntervalWarning
 from cheap_ensemble.head._ensemble import CheapEnsemble

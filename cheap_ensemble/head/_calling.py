@@ -271,5 +271,6 @@ def _with_rows(output: Tensor, rows: int | None, is_free: bool) -> Tensor:
     if is_free and output.ndim:
         return output
     raise OutputError(
-        f"a member must return one output a row, got shape {tuple(output.shape)} for {rows} rows"
+        f"a member must return one output a row, got shape {tuple(output.shape)} for {rows} rows. "
+        "If X is a single row, give it an axis of rows, as in X[None]"
     )

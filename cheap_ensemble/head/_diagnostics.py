@@ -25,6 +25,11 @@ _MAX_EFFECTIVE_POINTS = 200
 # this share of the whole descent, which a loss creeping towards zero does not.
 _SHARE_OF_LOSS = 0.04
 _SHARE_OF_DESCENT = 0.01
+SUBSAMPLES_OFF_NOTE = (
+    "The networks on subsamples sit systematically off the point prediction, since they saw less "
+    "data in fewer steps. That widens I_O and is missed by I_M: use I_O, and a larger budget to "
+    "narrow it."
+)
 
 
 class IntervalWarning(UserWarning):
@@ -60,11 +65,13 @@ class Summary:
 
     def __str__(self) -> str:
         if np.isnan(self.seed_share):
-            lines = ["Seed noise cannot be told from the data's: no group has two members."]
+            lines = [
+                "Seed noise cannot be told from the data's: no two networks saw the same rows."
+            ]
         else:
             lines = [f"Seed noise makes up {self.seed_share:.0%} of the variance behind I_O."]
         lines += [
-            f"Twice the {what} would narrow it by about {saved:.0%}."
+            f"Twice the {what} would narrow the intervals by about {saved:.0%}."
             for what, saved in self.narrowing.items()
         ]
         lines.append(f"More {self.advice} would help most.")
@@ -116,6 +123,7 @@ class TrainingSigns(NamedTuple):
     n_improving: int = 0
     fit_every_row: bool = False
     subsampled: bool = False
+    subsamples_improving: bool = False
 
 
 def summarize(spread: Spread, scale: float, signs: TrainingSigns) -> Summary:
@@ -127,10 +135,18 @@ def summarize(spread: Spread, scale: float, signs: TrainingSigns) -> Summary:
         messages.append(EXACT_FIT_WARNING)
     elif signs.n_improving:
         who = "1 member was" if signs.n_improving == 1 else f"{signs.n_improving} members were"
+        who = (
+            "the network on all the data was" if spread.n_members == 1 and signs.subsampled else who
+        )
         messages.append(
             f"{who} still improving at the last epoch. Underfitted networks can all miss the truth "
-            "alike, which no interval shows: train for longer, or pass val_data so that held-out "
-            "loss is judged"
+            "alike, which no interval shows: train for longer. Without validation data this goes "
+            "by the training loss, which also falls when a network fits noise"
+        )
+    if signs.subsamples_improving:
+        notes.append(
+            "The networks on subsamples take fewer steps, and were still improving when they "
+            "stopped. That widens the intervals: more epochs may narrow them more than all else."
         )
     seed_share = np.nan
     if not spread.between.any():
@@ -150,11 +166,7 @@ def summarize(spread: Spread, scale: float, signs: TrainingSigns) -> Summary:
             )
         are_off = _resamples_are_off(spread)
         if are_off and signs.subsampled:
-            notes.append(
-                "The networks on subsamples sit systematically off the point prediction, since "
-                "they saw less data in fewer steps. That widens I_O and is missed by I_M: use I_O, "
-                "and a larger budget to narrow it."
-            )
+            notes.insert(0, SUBSAMPLES_OFF_NOTE)
         elif are_off:
             messages.append(
                 "the resample means sit systematically off the point prediction, which widens "

@@ -24,6 +24,7 @@ from cheap_ensemble._torch import (
 from cheap_ensemble._warn import warn
 from cheap_ensemble.head._batches import Batches, as_tensors, batches_of, numbers_as_tensors
 from cheap_ensemble.head._calling import Calling, Place
+from cheap_ensemble.head._columns import in_trained_order
 from cheap_ensemble.head._diagnostics import IntervalWarning, TrainingSigns, count_improving
 from cheap_ensemble.head._exact_fit import fit_every_row
 from cheap_ensemble.head._groups import Groups
@@ -191,6 +192,7 @@ class CheapEnsemble(nn.Module):
         )
         check_choice("predict_step", predict_step, (False, True))
         _check_lightning_arguments(datamodule, trainer)
+        X = in_trained_order(X, self._record.columns)
         batches, members = batches_of(X, batch_size), self._members()
         datamodule = getattr(trainer, "datamodule", None) if datamodule is None else datamodule
         method = "predict_step" if predict_step else "forward"
@@ -247,6 +249,7 @@ class CheapEnsemble(nn.Module):
             count_improving(curves[:first] if subsampled else curves),
             bool(repeats_rows) and fit_every_row(losses, classifies),
             subsampled,
+            subsampled and count_improving(curves[first:]) > 0,
         )
 
     def _note_inputs(

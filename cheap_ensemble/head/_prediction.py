@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from cheap_ensemble._torch import as_tensor
 from cheap_ensemble._warn import warn
 from cheap_ensemble.head._calibration import Calibration, half_widths, normal_half_widths
 from cheap_ensemble.head._diagnostics import (
+    SUBSAMPLES_OFF_NOTE,
     IntervalWarning,
     Spread,
     Summary,
@@ -140,13 +141,18 @@ class Prediction:
         Raises:
             ValueError: If an argument is out of range, or I_M has only one resample.
         """
+        if isinstance(method, float):
+            raise ValueError(
+                f"method must be 'I_O' or 'I_M', got {method}: for a level, write "
+                f"interval(confidence_level={method})"
+            )
         bounds = self._groups.interval(method, confidence_level, alternative)
         if method == "I_M":
             self._warn_if_offset_is_missed()
         return bounds
 
     def _warn_if_offset_is_missed(self) -> None:
-        if self._signs.subsampled and self.summary().notes:
+        if self._signs.subsampled and SUBSAMPLES_OFF_NOTE in self.summary().notes:
             warn(
                 "the networks on subsamples sit systematically off the point prediction. I_M and "
                 "regions leave that out, so they may be too narrow: use I_O",
@@ -409,6 +415,9 @@ class Prediction:
         changed = copy.copy(self)
         changed.original, changed.resamples, changed.noise_variance = original, resamples, variance
         return changed
+
+    def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError("a Prediction is no array: take its .point, .interval() or .to_frame()")
 
     def __len__(self) -> int:
         """`len(pred)` is the number of rows."""

@@ -13,6 +13,8 @@ class TrainingRecord:
     """For each member, its losses by epoch and whether it stopped early."""
     repeats_rows: bool | None = None
     """Whether the resamples were drawn with replacement."""
+    columns: list[list[str] | None] | None = None
+    """The names of each input's columns, where it was a data frame."""
     inputs: dict[str, Any] | None = None
     """What training did with a batch: a `TrainingInputs`."""
     reloading: dict[str, Any] | None = None

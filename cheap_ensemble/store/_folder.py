@@ -114,7 +114,7 @@ def read_members(folder: Path, manifest: dict[str, Any], builder: MemberBuilder)
                 member, missing = builder.build(state)
             except ArchitectureError as error:
                 message = f"make_model does not fit the model in {folder}: {error}"
-                raise ValueError(message) from error.__cause__
+                raise ValueError(message + _saved_sizes(entry["values"])) from error.__cause__
             if missing and not members:
                 warn(
                     f"the saved members held an object in {missing[0]!r} that make_model does not "
@@ -123,6 +123,14 @@ def read_members(folder: Path, manifest: dict[str, Any], builder: MemberBuilder)
             members.append(member)
             share_frozen(members[0], member, shared["frozen"] if shared else ())
     return members
+
+
+def _saved_sizes(values: dict[str, Any]) -> str:
+    """A LightningModule's hyperparameters, but for text, which may be a secret."""
+    saved = values["attributes"].get("_hparams")
+    pairs = saved.get("dict", ()) if isinstance(saved, dict) else ()
+    numbers = ", ".join(f"{k}={value}" for k, value in pairs if isinstance(value, int | float))
+    return f". The saved model was built with {numbers}" if numbers else ""
 
 
 def _file_name(entry: dict[str, Any]) -> str:

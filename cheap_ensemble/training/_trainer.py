@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader
 
 from cheap_ensemble._checks import check_choice, check_count
 from cheap_ensemble._torch import global_state_restored, is_lightning, seed_globals
-from cheap_ensemble.head import CheapEnsemble
+from cheap_ensemble.head import CheapEnsemble, column_names, in_trained_order
 from cheap_ensemble.plan import MemberCounts
 from cheap_ensemble.stats import Resampling
 from cheap_ensemble.training._results import (
@@ -26,7 +26,7 @@ from cheap_ensemble.training._results import (
     try_output,
 )
 from cheap_ensemble.training._run import ENGINES, open_run
-from cheap_ensemble.training.data import MakeLoader
+from cheap_ensemble.training.data import MakeLoader, is_arrays
 from cheap_ensemble.training.job import Loss, ModelFactory, OptimizerFactory, Recipe, idle_trainer
 from cheap_ensemble.training.preflight import FitOptions, read_job, run_preflight
 from cheap_ensemble.training.resume import check_same_job
@@ -246,6 +246,8 @@ class EnsembleTrainer:
         counts: MemberCounts,
         start: CheapEnsemble | None,
     ) -> CheapEnsemble:
+        columns = column_names(data[:-1]) if is_arrays(data) else None
+        options = options._replace(val_data=in_trained_order(options.val_data, columns))
         with global_state_restored(), ExitStack() as resources:
             placement = Placement(self._accelerator, self._devices, self._ray)
             resources.enter_context(placement)
@@ -273,11 +275,15 @@ class EnsembleTrainer:
                 announce_budget(counts)
             run.train(job.plan.members(), placement.workers, self._progress)
             ensemble = run.ensemble()
+            ensemble._record = replace(ensemble._record, columns=columns)
             note_inputs(ensemble, run.job, tries_reloading=not is_perceptron)
         if run.engine_used == "sequential":
             gc.collect()  # finished Trainers sit in reference cycles
         _FIT_OPTIONS[ensemble] = options
         return ensemble
+
+    def __repr__(self) -> str:
+        return f"EnsembleTrainer({self._counts}, max_epochs={self._recipe.max_epochs})"
 
     def _loggers(self) -> tuple[Logger, ...]:
         """As Lightning reads its `logger` argument."""

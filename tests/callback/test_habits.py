@@ -308,3 +308,15 @@ def test_hooks_find_the_usual_attributes_of_a_loader(engine):
 
     found = [member.found for member in members(fit(Curious(), engine=engine).ensemble)]
     assert found == [(len(X), len(loader()), 16, 0, False)] * 3
+
+
+def test_a_factory_that_does_not_fit_is_told_the_saved_sizes(tmp_path):
+    class Wide(Base):
+        def __init__(self, width=2, token="secret"):
+            super().__init__()
+            self.save_hyperparameters()
+            self.net = nn.Sequential(nn.Linear(4, width), nn.Linear(width, 1))
+
+    fit(Wide(8), save_dir=tmp_path)
+    with pytest.raises(ValueError, match="was built with width=8$"):
+        ce.CheapEnsemble.load(tmp_path, Wide)

@@ -154,3 +154,19 @@ def test_on_halves_an_offset_is_reported_where_it_is_left_out(build, X):
     for call in (lambda: prediction.interval("I_M"), prediction[0].region):
         with pytest.warns(IntervalWarning, match="too narrow: use I_O"):
             call()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("losses", "is_noted"), [([9.0, 5.0, 2.0], True), ([9.0, 2.0, 2.0], False)]
+)
+def test_undertrained_networks_on_subsamples_get_a_note(losses, is_noted):
+    networks = [nn.Linear(1, 1) for _ in range(4)]
+    for network, bias in zip(networks, (0.0, 1.0, -1.0, 0.5), strict=True):
+        network.load_state_dict({"weight": torch.zeros(1, 1), "bias": torch.tensor([bias])})
+    ensemble = CheapEnsemble(networks[:1], [[each] for each in networks[1:]], scale=0.7)
+    curves = [{"train": [9.0, 2.0, 2.0]}, *[{"train": losses}] * 3]
+    ensemble._record = TrainingRecord(curves=curves)
+    prediction = ensemble.predict(torch.zeros(3, 1))
+    assert ("more epochs may narrow" in str(prediction.summary())) == is_noted
+    prediction.interval("I_M")  # the note is no reason to warn of an offset

@@ -235,3 +235,39 @@ def test_only_what_validation_logs_is_the_validation_loss():
     ensemble = trainer(1, 1, engine="sequential").fit(Logging, (X, y), (X, y))
     expected = F.mse_loss(ensemble.original[0](X), y).item()
     assert ensemble._record.curves[0]["val"][-1] == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_frames_columns_are_matched_by_name(tmp_path):
+    frame = pd.DataFrame(X.numpy(), columns=list("abcd"))
+    shuffled = frame[list("dbca")].assign(note="text")
+    ensemble = trainer().fit(mlp, (frame, y), (shuffled, y))
+    assert ensemble._record.curves == trainer().fit(mlp, (X, y), (X, y))._record.curves
+    ensemble.save(tmp_path)
+    for each in (ensemble, ce.CheapEnsemble.load(tmp_path, mlp)):
+        assert torch.equal(predict(each, shuffled).point, predict(ensemble, X).point)
+    with pytest.warns(ce.IntervalWarning, match="lacks the column 'a'"):
+        renamed = ensemble.predict(frame.rename(columns={"a": "e"}))
+    assert torch.equal(renamed.point, predict(ensemble, X).point)
+
+
+@pytest.mark.parametrize(
+    ("slip", "advice"),
+    [
+        (lambda: trainer().fit(mlp, X, y), r"fit\(make_model, \(X, y\)\)"),
+        (lambda: trainer().fit(lambda: nn.Linear(4, 3), (X, y[:, 0] > 0)), "cross_entropy"),
+        (lambda: trainer().fit(mlp, (X, y)).predict(X[0]), r"X\[None\]"),
+        (lambda: ce.Prediction([[1.0]], [[[2.0]]]).interval(0.9), "confidence_level=0.9"),
+        (lambda: np.asarray(ce.Prediction([[1.0]], [[[2.0]]])), r"\.point"),
+    ],
+)
+def test_a_newcomers_slip_is_answered_with_what_to_write(slip, advice):
+    with pytest.raises((TypeError, ValueError), match=advice):
+        slip()
+
+
+def test_the_trainer_and_the_callback_show_their_size():
+    assert repr(ce.EnsembleTrainer(budget=2)) == "EnsembleTrainer(budget=2, max_epochs=100)"
+    assert repr(ce.CheapBootstrapCallback(None, 2, 3)) == (
+        "<CheapBootstrapCallback(n_members=2, n_resamples=3, members_per_resample=2): "
+        "no ensemble until a fit ends>"
+    )

@@ -161,8 +161,9 @@ class MemberLoader:
         self.batch_size, self.drop_last = source.batch_size, source.drop_last
         self.collate_fn = source.collate_fn
         vars(self).update({"num_workers": 0, "pin_memory": False} | source.worker_options)
-        self.sampler: Any = _SamplerStub(sum(schedule.sizes))
-        self.batch_sampler = BatchSampler(self.sampler, source.batch_size, source.drop_last)
+        sampler: Any = _SamplerStub(sum(schedule.sizes))
+        self.sampler = sampler
+        self.batch_sampler = BatchSampler(sampler, source.batch_size, source.drop_last)
         self.dataset = _ResampledDataset(source.dataset, indices.tolist())
 
     def __getattr__(self, name: str) -> Any:

@@ -136,7 +136,7 @@ def read_source(name: str, data: Any, batch_size: int | None) -> Source:
     ):
         raise TypeError(
             f"{name} must be an (X, y) pair, a Dataset, a DataLoader or a LightningDataModule, "
-            f"got {type(data).__name__}"
+            f"got {type(data).__name__}. A pair needs its own brackets: fit(make_model, (X, y))"
         )
     dataset, indices = _own_rows(name, data, None)
     return Source(dataset, indices, batch_size or DEFAULT_BATCH_SIZE)

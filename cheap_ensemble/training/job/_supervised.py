@@ -1,5 +1,6 @@
 """A plain network with a loss and an optimiser, as a LightningModule."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -91,9 +92,11 @@ def align_target(output: Tensor, y: Tensor, loss: Loss) -> Tensor:
     if y.numel() == output.numel() == 1:  # a last batch of one row, after squeeze()
         return y.reshape(output.shape).to(real)
     if _is_one_of(loss, _ELEMENTWISE):
+        may_be_labels = output.ndim == 2 and math.prod(y.shape[1:]) == 1
         raise ValueError(
-            f"the model's output has shape {tuple(output.shape)} and the target y has shape "
-            f"{tuple(y.shape)}: the loss would broadcast one against the other"
+            f"for one batch, the model's output has shape {tuple(output.shape)} and the target y "
+            f"has shape {tuple(y.shape)}: the loss would broadcast one against the other"
+            + (". For class labels, pass loss=F.cross_entropy" if may_be_labels else "")
         )
     # A custom loss may rightly take, say, a mean and a variance for each target.
     return y.to(real) if y.is_floating_point() else y

@@ -113,7 +113,7 @@ def with_schedulers_for_budget(job: Job, trial: Any) -> Job:
     fixed = {place: run.counts_steps for place, run in in_full.items() if run == in_short[place]}
     if not fixed:
         return job
-    callbacks = (FasterSchedulers(fixed, job), *job.recipe.callbacks)
+    callbacks: Any = (FasterSchedulers(fixed, job), *job.recipe.callbacks)
     return replace(job, recipe=replace(job.recipe, callbacks=callbacks))
 
 
