@@ -91,11 +91,15 @@ class HostFactory:
         self, host: L.LightningModule, first: nn.Module, second: nn.Module, is_users: bool
     ) -> None:
         models = host, first, second
-        left = differences(structure, *models)
+        left, added = differences(structure, *models), added_objects(*models)
         if is_users:
             left |= differences(settings, *models)
+            left |= {
+                (path, name): value
+                for (path, name), value in added.items()
+                if hasattr(first.get_submodule(path), name) and not isinstance(value, nn.Module)
+            }
         else:
-            added = added_objects(*models)
             changes = differences(settings, *models)
             self._changes = added | {
                 key: own_copy(value, {}) for key, value in changes.items() if not _is_in(key, added)
@@ -104,7 +108,7 @@ class HostFactory:
                 self._changes["", "_dtype"] = host.dtype
             left = {key: value for key, value in left.items() if not _is_in(key, added)}
         for (path, name), value in list(left.items())[:1]:
-            difference = f"the host has {_joined(path, name)}={value!r}, unlike a fresh model"
+            difference = f"the host has {_joined(path, name)}={value!r:.80}, unlike a fresh model"
             if not is_users:
                 raise ValueError(f"{difference}. {make_model_advice(host)}")
             _warn(difference)

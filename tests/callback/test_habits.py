@@ -264,10 +264,14 @@ def test_every_kind_of_change_before_the_fit_reaches_the_members(shared_start):
         assert "unsaved" in dict(member.named_buffers())
 
 
-def test_a_nested_hyperparameter_that_make_model_misses_draws_a_warning():
-    host = Tunable({"lr": 0.01})
+def test_a_change_that_make_model_misses_draws_a_warning():
+    make_model = partial(Tunable, {"lr": 1e-4})
     with pytest.warns(UserWarning, match="hparams.options={'lr': 0.01}"):
-        fit(host, make_model=lambda: Tunable({"lr": 1e-4}))
+        fit(Tunable({"lr": 0.01}), make_model=make_model)
+    host = make_model()
+    host.unsaved.fill_(7)
+    with pytest.warns(UserWarning, match=r"unsaved=tensor\(\[7.\]\)"):
+        fit(host, make_model=make_model)
 
 
 def test_a_host_that_was_cast_has_members_of_its_dtype():
