@@ -163,9 +163,8 @@ class Experiment:
             low, high = prediction.interval(method, self.confidence_level)
             width = (high - low).mean()
             print(f"Mean width of {method} with {self.n_resamples} resamples: {width:.2f}")
-        print(
-            f"All {len(table)} test rows: {table_file}\nWidth against the number of resamples: {plot_file}"
-        )
+        print(f"All {len(table)} test rows: {table_file}")
+        print(f"Width against the number of resamples: {plot_file}")
 
 
 def main(arguments: list[str] | None = None) -> None:

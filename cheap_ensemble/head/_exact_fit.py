@@ -1,7 +1,7 @@
 """Noticing networks that fit every training row, for which the bootstrap is too narrow.
 
 A repeated row changes nothing for such a network, so a bootstrap resample acts as a subsample of
-63% of the rows without that subsample's factor. docs/budget.md has the measurements.
+63% of the rows without that subsample's factor. docs/network-coverage.md has the measurements.
 """
 
 from collections.abc import Sequence

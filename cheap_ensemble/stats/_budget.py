@@ -1,4 +1,4 @@
-"""How a budget, in fits of one network, is spent. docs/budget.md has the measurements behind it."""
+"""How a budget, in fits of one network, is spent. See docs/network-coverage.md."""
 
 import math
 from typing import NamedTuple

@@ -16,7 +16,7 @@ Rows = NDArray[np.int64]
 
 _FEW_UNITS = 10
 SMALLEST_NOISY_FRACTION = 1 / 4
-"""Sixths and eighths covered under 0.90 on some networks: see docs/budget.md."""
+"""Sixths and eighths covered under 0.90 on some networks: see docs/network-coverage.md."""
 
 
 class Resampling(ABC):

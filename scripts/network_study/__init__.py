@@ -1,1 +1,1 @@
-"""Coverage of the intervals on networks that users bring. docs/budget.md has the results."""
+"""Coverage of the intervals on networks that users bring: see docs/network-coverage.md."""

@@ -1,7 +1,7 @@
 """Measure how often the default plan and budgets cover, on networks that users bring.
 
 Each ensemble's outputs are kept as a file, so a stopped run resumes. Delete the folder after
-changing a problem. docs/budget.md explains the tables.
+changing a problem. docs/network-coverage.md explains the tables.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""The study behind docs/budget.md scores intervals as theory says it should."""
+"""The study behind docs/network-coverage.md scores intervals as theory says it should."""
 
 import runpy
 from dataclasses import replace
