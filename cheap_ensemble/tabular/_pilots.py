@@ -6,7 +6,6 @@ would fall on both sides.
 
 import math
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,8 +27,6 @@ _FEWEST_ROWS = 10
 _TOLERANCE = 0.05
 _STILL_FALLING = 0.9
 _MARGIN = 0.6
-# The plain network starts slowly. This share of its gain over the pilots' second half is to come.
-_GAIN_TO_COME = 0.5
 # Added to a squared error, as a share of the target's variance. Near zero, short pilots show only
 # which network learns sooner, and the curves' penalty costs more than it saves.
 _ERROR_FLOOR = 0.1
@@ -75,11 +72,11 @@ def choose(
         return next(iter(pilots)), math.ceil(max_epochs / _STRETCH)
     length = max(math.ceil(max_epochs / _STRETCH), min(max_epochs, _SHORTEST_PILOT))
     curves = {
-        kind: np.array([train(kept, held, length) for kept, held in splits])
+        kind: np.mean([train(kept, held, length) for kept, held in splits], axis=0)
         for kind, train in pilots.items()
     }
     kind = best_network(curves, sum(len(held) for _, held in splits), classifies)
-    losses = curves[kind].mean(0)
+    losses = curves[kind]
     if length == max_epochs and losses[-1] < _STILL_FALLING * losses[(length - 1) // 2]:
         warn(
             f"the held-out loss was still falling at max_epochs={max_epochs}. Underfitted networks "
@@ -91,27 +88,17 @@ def choose(
 
 
 def best_network(curves: Mapping[str, NDArray], n_held: int, classifies: bool) -> str:
-    """From each kind's held-out losses, of shape (splits, epochs).
+    """By the held-out log-likelihood of a row, over each kind's best three epochs in a row.
 
-    Another kind must beat the first on every split, and on average by a margin. A choice that
-    chance decides would add noise which the bootstrap does not repeat.
+    A choice that chance decides would add noise which the bootstrap does not repeat.
     """
-    score = partial(_lowest_log_loss, classifies=classifies)
-    (first, own), *others = ((kind, np.atleast_2d(losses)) for kind, losses in curves.items())
-    mean = own.mean(0)
-    late_gain = max(score(mean[: math.ceil(len(mean) / 2)]) - score(mean), 0)
-    scores = {first: score(mean) - _GAIN_TO_COME * late_gain - _MARGIN / math.sqrt(n_held)}
-    for kind, losses in others:
-        if all(score(other) < score(plain) for other, plain in zip(losses, own, strict=True)):
-            scores[kind] = score(losses.mean(0))
+    scores: dict[str, float] = {}
+    for kind, losses in curves.items():
+        window = min(3, len(losses))
+        lowest = np.convolve(losses, np.ones(window) / window, "valid").min()
+        handicap = _MARGIN / math.sqrt(n_held) if scores else 0.0
+        scores[kind] = handicap + (lowest if classifies else math.log(lowest + _ERROR_FLOOR) / 2)
     return min(scores, key=scores.__getitem__)
-
-
-def _lowest_log_loss(losses: NDArray, classifies: bool) -> float:
-    """The negative log-likelihood of a held-out row, over the best three epochs in a row."""
-    window = min(3, len(losses))
-    lowest = float(np.convolve(losses, np.ones(window) / window, "valid").min())
-    return lowest if classifies else math.log(lowest + _ERROR_FLOOR) / 2
 
 
 def best_epoch(losses: NDArray) -> float:

@@ -97,25 +97,6 @@ def test_curves_must_win_by_more_than_chance():
     assert winner([1.1, 0.7, 1.1], 100) == "plain"
 
 
-def test_curves_must_win_on_every_split():
-    def winner(*by_split):
-        curves = {"plain": np.ones((3, 9)), "curves": np.outer(by_split, np.ones(9))}
-        return best_network(curves, 100, True)
-
-    assert winner(0.8, 0.8, 0.8) == "curves"
-    assert winner(0.4, 0.99, 1.01) == "plain"  # the same mean, from one lucky split
-
-
-def test_a_plain_network_that_still_learns_is_credited_with_half_its_late_gain():
-    def winner(plain, loss):
-        return best_network({"plain": np.array(plain), "curves": np.full(6, loss)}, 100, True)
-
-    # Both end at 1. The margin is 0.06, and the second has gained 0.4 in its second half.
-    settled, learning = [1.0] * 6, [1.4] * 3 + [1.0] * 3
-    assert [winner(settled, loss) for loss in (0.95, 0.93)] == ["plain", "curves"]
-    assert [winner(learning, loss) for loss in (0.75, 0.73)] == ["plain", "curves"]
-
-
 def test_the_best_epoch_is_the_middle_of_the_valley():
     epochs = np.arange(1, 201)
     assert best_epoch(1 + np.log(epochs / 12) ** 2) == pytest.approx(12, rel=0.01)
