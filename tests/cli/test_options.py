@@ -36,7 +36,8 @@ def test_a_missing_extra_is_one_line(run, monkeypatch):
 
 @pytest.mark.parametrize("command", ["fit", "predict"])
 def test_the_manual_names_every_option(run, pytestconfig, command):
-    manual = (pytestconfig.rootpath / "docs/command-line.md").read_text()
+    pages = ("docs/command-line.md", "docs/tables.md")
+    manual = "".join((pytestconfig.rootpath / page).read_text() for page in pages)
     listed = set(re.findall(r"^  (--[a-z-]+)", run(f"{command} --help").out, re.MULTILINE))
     assert len(listed) > 10 and listed <= set(re.findall(r"--[a-z-]+", manual))
 
