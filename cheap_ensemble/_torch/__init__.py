@@ -26,6 +26,12 @@ from cheap_ensemble._torch._modules import (
 from cheap_ensemble._torch._perceptron import Layer, trace_perceptron
 from cheap_ensemble._torch._random_state import preserved_random_state, seed_globals
 from cheap_ensemble._torch._settings import TorchSettings
+from cheap_ensemble._torch._source_code import (
+    assign_items,
+    attributes_assigned_by,
+    functions_reached,
+    names_in,
+)
 from cheap_ensemble._torch._tensors import (
     all_finite,
     as_bytes,

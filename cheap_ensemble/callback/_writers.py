@@ -4,9 +4,8 @@ import inspect
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from types import CodeType
 
-from cheap_ensemble._torch import global_state_restored, is_framework_class
+from cheap_ensemble._torch import functions_reached, global_state_restored, names_in
 from cheap_ensemble._warn import warn
 from cheap_ensemble.plan import Member
 from cheap_ensemble.training import FileGuard, Recipe, own_files
@@ -37,45 +36,19 @@ def leaving_no_trace() -> Iterator[None]:
 def warn_of_unguarded_writes(parts: Iterable[object]) -> None:
     """`parts` are the module and the callbacks whose code members run."""
     for part in parts:
-        for hook, code in _own_code(part):
-            if used := sorted(_UNGUARDED.intersection(_names(code))):
+        hooks = [name for name in dir(type(part)) if _runs_in_a_fit(name)]
+        own = [value for name, value in vars(part).items() if _runs_in_a_fit(name)]
+        for function in (*functions_reached([type(part)], hooks), *filter(inspect.isfunction, own)):
+            if used := sorted(_UNGUARDED & names_in(function)):
                 warn(
-                    f"{type(part).__name__}.{hook} uses {used[0]}, and members run it too. If it "
-                    "writes files in that way, they will overwrite the host's: write under "
-                    "trainer.default_root_dir, which is each member's own, or name a callback "
-                    "that only watches in host_only",
+                    f"{type(part).__name__}.{function.__name__} uses {used[0]}, and members run "
+                    "it too. If it writes files in that way, they will overwrite the host's: write "
+                    "under trainer.default_root_dir, which is each member's own, or name a "
+                    "callback that only watches in host_only",
                 )
                 break
 
 
-def _own_code(part: object) -> Iterator[tuple[str, CodeType]]:
-    """The hooks that run in a fit, and the methods and their module's functions that they call."""
-    users = [vars(kind) for kind in reversed(type(part).__mro__) if not is_framework_class(kind)]
-    methods = {
-        name: inspect.unwrap(value)
-        for holder in (*users, vars(part))
-        for name, value in holder.items()
-        if inspect.isfunction(value) and inspect.isfunction(inspect.unwrap(value))
-    }
+def _runs_in_a_fit(name: str) -> bool:
     hooks = ("on_", "setup", "teardown", "training_step", "validation_step")
-    waiting = [
-        n for n in methods if n.startswith(hooks) and not n.startswith(("on_test", "on_pre"))
-    ]
-    seen: set[str] = set()
-    while waiting:
-        if (name := waiting.pop()) in seen or (function := methods.get(name)) is None:
-            continue
-        seen.add(name)
-        yield name, function.__code__
-        for used in _names(function.__code__):
-            helper = function.__globals__.get(used)
-            if inspect.isfunction(helper) and helper.__module__ == function.__module__:
-                methods.setdefault(used, helper)
-            waiting.append(used)
-
-
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _names(constant)
+    return name.startswith(hooks) and not name.startswith(("on_test", "on_pre"))

@@ -5,10 +5,10 @@ from types import SimpleNamespace
 
 import lightning as L
 import pytest
+import torch
 from torch.utils.data import ConcatDataset, DataLoader, Dataset
 
 import cheap_ensemble as ce
-from cheap_ensemble.training import dataset_settings_restored
 from tests.callback.hosts import QUIET, X, fit, loader, y
 from tests.training.models import Regressor, members
 
@@ -76,27 +76,113 @@ def test_members_find_the_data_module_as_the_host_did(engine):
     assert data.strength == 0.25
 
 
-def test_a_loaded_chunk_and_its_name_are_put_back_together():
-    rows = SimpleNamespace(name="a", chunk=X[:2])
-    with dataset_settings_restored(rows):
-        rows.name, rows.chunk = "b", X[2:4]
-    assert rows.name == "a" and rows.chunk.equal(X[:2])
+class Checked(Dataset):
+    """Counts the rows that it gets wrong."""
+
+    def __init__(self):
+        self.wrong, self.epoch = [], 0
+
+    def __len__(self):
+        return len(X)
+
+    def __getitem__(self, index):
+        x = self.row(index).clone()
+        if not torch.allclose(x, X[index], atol=1e-5):
+            self.wrong.append(index)
+        return x, y[index]
 
 
-def test_a_count_stays_with_a_cache_or_file_that_cannot_be_put_back():
-    cached = SimpleNamespace(cache={}, count=0, flips=True)
-    with dataset_settings_restored(cached):
-        cached.cache.update(dict.fromkeys(range(500)))
-        cached.count, cached.flips = 500, False
-    assert (len(cached.cache), cached.count, cached.flips) == (500, 500, True)
+class OpenShard(Checked):
+    def __init__(self):
+        super().__init__()
+        self.name, self.file = "0", io.BytesIO(X[:12].numpy().tobytes())
 
-    sharded = SimpleNamespace(file=io.StringIO("a"), shard=0)
-    with dataset_settings_restored(sharded):
-        sharded.file.close()
-        sharded.file, sharded.shard = io.StringIO("b"), 1
-    assert (sharded.file.read(), sharded.shard) == ("b", 1)
+    def row(self, index):
+        if (name := str(index // 12)) != self.name:
+            self.file.close()
+            self.name, self.file = name, io.BytesIO(X[12 * int(name) :].numpy().tobytes())
+        return torch.frombuffer(bytearray(self.file.getvalue()), dtype=X.dtype).view(-1, 4)[
+            index % 12
+        ]
 
-    lazy = SimpleNamespace(chunk=None, number=0)
-    with dataset_settings_restored(lazy):
-        lazy.chunk, lazy.number = X, 5
-    assert lazy.chunk is X and lazy.number == 5
+
+class Refilled(Checked):
+    def __init__(self):
+        super().__init__()
+        self.state, self.rows = {"shard": 0}, list(X[:12])
+
+    def row(self, index):
+        if index // 12 != self.state["shard"]:
+            self.state["shard"] = index // 12
+            self.rows[:] = X[12 * (index // 12) :][:12]
+        return self.rows[index % 12]
+
+
+class Cursor:
+    position = 0
+
+    def read(self, file, index):
+        if index != self.position:
+            file.seek(16 * index)
+        self.position = index + 1
+        return torch.frombuffer(bytearray(file.read(16)), dtype=X.dtype)
+
+
+class Seeking(Checked):
+    def __init__(self):
+        super().__init__()
+        self.cursor, self.file = Cursor(), io.BytesIO(X.numpy().tobytes())
+
+    def row(self, index):
+        return self.cursor.read(self.file, index)
+
+
+class ScaledLate(Checked):
+    def __init__(self):
+        super().__init__()
+        self.ready, self.rows = False, X.numpy() * 255
+
+    def scale(self):
+        if not self.ready:
+            self.rows /= 255
+            self.ready = True
+
+    def row(self, index):
+        self.scale()
+        return torch.from_numpy(self.rows[index])
+
+
+class ScaledByAHook(ScaledLate):
+    def row(self, index):
+        return torch.from_numpy(self.rows[index])
+
+
+class LoadedLate(Checked):
+    rows = None
+
+    def row(self, index):
+        if self.rows is None:
+            self.rows = X.clone()
+        return self.rows[index]
+
+
+@pytest.mark.parametrize("engine", ["auto", "sequential"])
+@pytest.mark.parametrize(
+    "kind", [OpenShard, Refilled, Seeking, ScaledLate, ScaledByAHook, LoadedLate]
+)
+def test_what_reading_has_changed_is_never_put_back(kind, engine):
+    class Counting(Regressor):
+        def on_train_start(self):
+            own = self.trainer.train_dataloader.dataset
+            self.first_epoch = own.epoch
+            if kind is ScaledByAHook:
+                own.scale()
+
+        def on_train_epoch_end(self):
+            self.trainer.train_dataloader.dataset.epoch += 1
+
+    rows = kind()
+    ensemble = fit(Counting(), DataLoader(rows, 16), engine=engine).ensemble
+    assert len([*map(rows.__getitem__, range(len(rows)))]) == len(X) and not rows.wrong
+    if kind in (OpenShard, Refilled, Seeking, LoadedLate):
+        assert [member.first_epoch for member in members(ensemble)] == [0, 0, 0]

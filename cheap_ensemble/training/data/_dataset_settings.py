@@ -1,20 +1,33 @@
-"""The attributes by which hooks steer a data set that all members read."""
+"""The attributes by which hooks steer a data set that all members read.
+
+What reading a row changes, such as a cache or an open file, is no setting, and is never put back.
+"""
 
 import inspect
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property, lru_cache
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
-from torch import nn
+import numpy as np
+import torch
+from torch import Tensor, nn
 from torch.utils.data import Dataset
 
-from cheap_ensemble._torch import is_lightning
+from cheap_ensemble._torch import (
+    assign_items,
+    attributes_assigned_by,
+    functions_reached,
+    is_lightning,
+    names_in,
+)
 
 _DEPTH = 6
 _MOST_PARTS = 100
 """A longer list or dict holds rows, and not settings."""
-_CONTAINERS = (list, dict, set)
+_VALUES_SAMPLED = 32
+_READING = ("__getitem__", "__getitems__", "__len__", "__getattr__", "__call__", "forward")
 
 
 class DatasetSettings:
@@ -22,59 +35,19 @@ class DatasetSettings:
 
     def __init__(self, dataset: object) -> None:
         package = type(dataset).__module__.partition(".")[0]
-        self._dataset = dataset
-        self._class_flags = {
-            name: value
-            for name, value in vars(type(dataset)).items()
-            if isinstance(value, bool | float)
-        }
+        holders = list(_holders(dataset, package, _DEPTH, set()))
+        reading = _reading_of(frozenset(map(type, holders)))
         self._held = [
-            _Held(holder, dict(holder), _lengths(holder), is_dict)
-            for holder, is_dict in _holders(dataset, package, _DEPTH, set())
+            _Held(holder, reading.assigned) for holder in holders if reading.spares(holder)
         ]
 
     def values(self) -> list[Any]:
         """Those that are quick to compare: flags, numbers, names and functions."""
-        plain = ({n: v for n, v in held.then.items() if _is_plain(v)} for held in self._held)
-        return [self._class_flags, *plain]
+        return [{n: v for n, v in held.then.items() if _is_plain(v)} for held in self._held]
 
     def restore(self) -> None:
         for held in self._held:
             held.restore()
-        for name, value in self._class_flags.items():
-            is_own = self._held and name in self._held[0].then
-            if not is_own and getattr(self._dataset, name) is not value:
-                setattr(self._dataset, name, value)
-
-
-class _Held(NamedTuple):
-    """One object's attributes, or one dict's entries."""
-
-    now: dict[Any, Any]
-    then: dict[Any, Any]
-    lengths: dict[Any, int]
-    is_dict: bool
-
-    def restore(self) -> None:
-        now, then = self.now, self.then
-        changed = [name for name in {*now, *then} if now.get(name, ...) is not then.get(name, ...)]
-        if self._has_loaded(changed):
-            changed = [name for name in changed if name in now and _is_switch(then.get(name))]
-        for name in changed:
-            if name in then:
-                now[name] = then[name]
-            else:
-                del now[name]
-
-    def _has_loaded(self, changed: list[Any]) -> bool:
-        """What reading has cached or opened stays, and so do the counts that may go with it."""
-        now, then = self.now, self.then
-        return (
-            (self.is_dict and now.keys() != then.keys())
-            or any(len(then[name]) != length for name, length in self.lengths.items())
-            or any(hasattr(then.get(name), "close") for name in changed)
-            or any(then.get(name) is None and not _is_plain(now.get(name)) for name in changed)
-        )
 
 
 @contextmanager
@@ -87,22 +60,77 @@ def dataset_settings_restored(dataset: object) -> Iterator[None]:
         settings.restore()
 
 
-def _holders(value: Any, package: str, depth: int, seen: set[int]) -> Iterator[tuple[Any, bool]]:
-    """The attributes of each object in which a setting may lie, and small dicts."""
+class _Reading(NamedTuple):
+    """What the code that reads a row may change."""
+
+    assigned: frozenset[str]
+    changes_dicts: bool
+    changes_anything: bool
+
+    def spares(self, holder: object) -> bool:
+        return not self.changes_anything and not (self.changes_dicts and isinstance(holder, dict))
+
+
+@lru_cache(maxsize=32)
+def _reading_of(kinds: frozenset[type]) -> _Reading:
+    functions = functions_reached(kinds, _READING)
+    names = names_in(*functions)
+    cached = {n for n in names for k in kinds if isinstance(getattr(k, n, None), cached_property)}
+    return _Reading(
+        frozenset(attributes_assigned_by(*functions) | cached),
+        assign_items(*functions) or bool(names & {"update", "setdefault", "pop", "clear"}),
+        bool(names & {"setattr", "__setattr__"}),
+    )
+
+
+class _Held:
+    """One object's attributes, or one dict's entries."""
+
+    def __init__(self, holder: Any, left_alone: frozenset[str]) -> None:
+        self._holder, self._left_alone = holder, left_alone
+        self.then = self._now()
+        self._samples = {name: _sample(value) for name, value in self.then.items()}
+
+    def restore(self) -> None:
+        now, then = self._now(), self.then
+        changed = [name for name in {*now, *then} if now.get(name, ...) is not then.get(name, ...)]
+        # A hook that has rewritten an array or swapped a file may have noted so in a flag.
+        if not changed or any(hasattr(then.get(name), "close") for name in changed):
+            return
+        if any(_sample(then[name]) != sample for name, sample in self._samples.items()):
+            return
+        entries = self._entries()
+        for name in changed:
+            if name in then:
+                entries[name] = then[name]
+            else:
+                entries.pop(name, None)
+
+    def _entries(self) -> dict[Any, Any]:
+        return self._holder if isinstance(self._holder, dict) else vars(self._holder)
+
+    def _now(self) -> dict[Any, Any]:
+        defaults = vars(type(self._holder)).items()
+        flags = {name: value for name, value in defaults if isinstance(value, bool | float)}
+        return {n: v for n, v in (flags | self._entries()).items() if n not in self._left_alone}
+
+
+def _holders(value: Any, package: str, depth: int, seen: set[int]) -> Iterator[Any]:
+    """The objects and small dicts in which a setting may lie."""
     if depth == 0 or id(value) in seen:
         return
     if isinstance(value, list | tuple | dict):
         if len(value) > _MOST_PARTS:
             return
-        holder = value
-    elif _may_hold_settings(value, package) or not seen:
-        holder = getattr(value, "__dict__", ())
+        parts = value
+    elif hasattr(value, "__dict__") and (not seen or _may_hold_settings(value, package)):
+        parts = vars(value)
     else:
         return
     seen.add(id(value))
-    if isinstance(holder, dict):
-        yield holder, holder is value
-    for part in holder.values() if isinstance(holder, dict) else holder:
+    if isinstance(parts, dict):
+        yield value
+    for part in parts.values() if isinstance(parts, dict) else parts:
         yield from _holders(part, package, depth - 1, seen)
 
 
@@ -118,13 +146,14 @@ def _may_hold_settings(value: object, package: str) -> bool:
     return isinstance(value, Dataset | SimpleNamespace) or callable(value) or is_from_package
 
 
-def _is_switch(value: object) -> bool:
-    return isinstance(value, bool | float | str) or callable(value)
-
-
 def _is_plain(value: object) -> bool:
-    return _is_switch(value) or isinstance(value, int | None)
+    return isinstance(value, int | float | str | None) or callable(value)
 
 
-def _lengths(holder: Mapping[Any, Any]) -> dict[Any, int]:
-    return {name: len(value) for name, value in holder.items() if isinstance(value, _CONTAINERS)}
+def _sample(value: object) -> Any:
+    """Changes when an array is written to in place."""
+    if isinstance(value, Tensor):
+        return None if torch.is_inference(value) else value._version
+    if isinstance(value, np.ndarray) and value.size:
+        return value.flat[:: max(1, value.size // _VALUES_SAMPLED)].tobytes()
+    return None
