@@ -12,7 +12,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from cheap_ensemble._torch import as_tensor, is_out_of_memory, preserved_random_state
+from cheap_ensemble._torch import (
+    as_tensor,
+    functions_reached,
+    is_out_of_memory,
+    names_in,
+    preserved_random_state,
+)
 from cheap_ensemble.head import (
     Calling,
     CheapEnsemble,
@@ -36,6 +42,7 @@ class Route(NamedTuple):
     agrees: Callable[[Tensor, Any], bool]
     warning: str | None = None
     may_give_probabilities: bool = False
+    """If so, outputs that all lie between 0 and 1 are taken for them."""
 
 
 def choose_route(ensemble: CheapEnsemble, datamodule: Any, batch: Any, place: Place) -> Route:
@@ -61,7 +68,7 @@ def choose_route(ensemble: CheapEnsemble, datamodule: Any, batch: Any, place: Pl
     except Exception:
         if fault is not None:
             raise fault from None
-        return _step_route(ensemble, by_step)._replace(may_give_probabilities=True)
+        return _route_of_own_values(ensemble, by_step)
     if stepped is not None and _close(forwarded, stepped):
         return _step_route(ensemble, by_step)
     parts = parts_of(returned)
@@ -75,13 +82,22 @@ def choose_route(ensemble: CheapEnsemble, datamodule: Any, batch: Any, place: Pl
             if _close(view(forwarded), part) and (stepped is None or _close(stepped, part)):
                 return Route(by_forward, _agreement(view, key))
     if stepped is not None:
-        return _step_route(ensemble, by_step)._replace(may_give_probabilities=True)
+        return _route_of_own_values(ensemble, by_step)
     return Route(
         by_forward,
         lambda *_: True,
         "callback.prediction is for what forward returns, and not for what predict_step does, "
         f"because there {fault}",
     )
+
+
+def _route_of_own_values(ensemble: CheapEnsemble, calling: Calling) -> Route:
+    """For a classifier's step that returns neither `forward`'s logits nor their plain classes."""
+    step = functions_reached([type(ensemble.original[0])], ["predict_step"], ["forward"])
+    names = names_in(*step)
+    if names & {"softmax", "sigmoid"} and not names & {"log", "logit"}:  # they are no logits
+        calling = calling._replace(options=replace(calling.options, link="identity"))
+    return _step_route(ensemble, calling)._replace(may_give_probabilities=True)
 
 
 def _step_route(ensemble: CheapEnsemble, calling: Calling) -> Route:
@@ -111,14 +127,7 @@ def _views_of_classes(options: OutputOptions, shape: torch.Size) -> list[Callabl
 
 
 def holds_probabilities(prediction: Prediction) -> bool:
-    """Whether outputs that the link takes for logits are probabilities already."""
-    outputs = torch.cat([prediction.original, prediction.resamples.flatten(0, 1)])
-    if outputs.min() < 0 or outputs.max() > 1:
-        return False
-    if prediction.link != "softmax":
-        return True
-    axis = Link.for_outputs(prediction._options, outputs.shape[1:]).axis
-    return bool(((outputs.sum(axis) - 1).abs() < 0.02).all())
+    return all(t.min() >= 0 and t.max() <= 1 for t in (prediction.original, prediction.resamples))
 
 
 def _close(ours: Tensor, theirs: Any) -> bool:

@@ -1,15 +1,19 @@
 """One `Trainer.predict`: the members go the way that the host goes, and are checked against it."""
 
+import copy
 import tempfile
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from enum import Enum
 from functools import partial
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
 from cheap_ensemble._torch import preserved_random_state, uncompiled_modules
+from cheap_ensemble.callback._outside_lists import OutsideLists
 from cheap_ensemble.callback._predict_route import Route, choose_route, holds_probabilities
 from cheap_ensemble.head import (
     CheapEnsemble,
@@ -21,9 +25,10 @@ from cheap_ensemble.head import (
     members_predicting,
 )
 from cheap_ensemble.plan import Member
-from cheap_ensemble.training import FileGuard, Recipe, own_files
+from cheap_ensemble.training import FileGuard, Recipe, own_files, summary
 
 _UNSET = object()
+_LARGEST_SETTING = 10_000
 
 
 class PredictRun:
@@ -39,8 +44,14 @@ class PredictRun:
         self.warnings: list[str] = []
         scratch = self._undo.enter_context(tempfile.TemporaryDirectory())
         recipe = Recipe(scratch_dir=scratch, file_guard=FileGuard.sparing(scratch))
-        self.sparing_files = partial(own_files, recipe, Member(0, 0))
-        """Around the members' code, which may append to the file of the host's predictions."""
+        self._own_files = partial(own_files, recipe, Member(0, 0))
+        self._lists = OutsideLists(host, trainer)
+
+    @contextmanager
+    def sparing_outputs(self) -> Iterator[None]:
+        """Around the members' code, which may append to the file or list of the host's outputs."""
+        with self._own_files(), self._lists.kept():
+            yield
 
     def start(self) -> None:
         ensemble, trainer = self._ensemble, self._trainer
@@ -74,7 +85,7 @@ class PredictRun:
         raw = batch if self._raw_batch is _UNSET else self._raw_batch
         with self._trainer.precision_plugin.predict_step_context():
             if loader_index not in self._routes:
-                with preserved_random_state():
+                with preserved_random_state(), _state_restored(self._members[0]):
                     route = choose_route(self._ensemble, self._trainer.datamodule, batch, place)
                 self._routes[loader_index] = route
                 self._warn(route.warning)
@@ -121,6 +132,26 @@ class PredictRun:
             self.warnings.append(message)
 
 
+@contextmanager
+def _state_restored(member: nn.Module) -> Iterator[None]:
+    """Around a trial batch: a step may keep a position or a hidden state for the next one."""
+    layers = list(member.modules())
+    buffers = [(layer._buffers, dict(layer._buffers)) for layer in layers]
+    held = (v for layer in layers for v in (*vars(layer).values(), *layer._buffers.values()))
+    tensors = [
+        (t, t._version, t.clone()) for t in held if type(t) is Tensor and not t.is_inference()
+    ]
+    try:
+        with attributes_restored([member]):
+            yield
+    finally:
+        for current, old in buffers:
+            current.update(old)
+        for tensor, version, values in tensors:
+            if tensor._version != version:
+                tensor.copy_(values)
+
+
 def _same_weights(host: nn.Module, member: nn.Module) -> bool:
     ours, theirs = list(member.parameters()), list(host.parameters())
     return len(ours) == len(theirs) and all(
@@ -152,16 +183,28 @@ def _lend_settings(host: nn.Module, members: list[nn.Module]) -> None:
     A value on which the members differ is their own, learned from their rows, and stays.
     """
     for layer, others in _matching_layers(host, members):
-        for name, value in vars(layer).items():
-            if name == "training" or not _is_setting(value):
-                continue
-            held = [vars(other).get(name, _UNSET) for other in others]
-            if all((own is _UNSET or _is_setting(own)) and own == held[0] for own in held):
-                for other in others:
-                    vars(other)[name] = list(value) if isinstance(value, list) else value
+        _lend(vars(layer), [vars(other) for other in others])
+        if isinstance(hparams := vars(layer).get("_hparams"), dict):
+            for other in others:
+                vars(other)["_hparams"] = copy.copy(other.hparams)
+            _lend(hparams, [other.hparams for other in others])
+
+
+def _lend(settings: dict[str, Any], others: list[dict[str, Any]]) -> None:
+    for name, value in settings.items():
+        if name == "training" or not _is_setting(value):
+            continue
+        held = [other.get(name, _UNSET) for other in others]
+        if all(
+            (own is _UNSET or _is_setting(own)) and summary(own) == summary(held[0]) for own in held
+        ):
+            for other in others:
+                other[name] = tree_map_only(Tensor, torch.clone, value)
 
 
 def _is_setting(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return all(map(_is_setting, value))
+    if type(value) is Tensor:
+        return value.numel() <= _LARGEST_SETTING and not value.requires_grad
     return value is None or isinstance(value, int | float | str | Enum)

@@ -29,7 +29,7 @@ class PredictionHooks(L.Callback):
             self._ensemble = self._ensemble_to_predict(pl_module)
         if self._ensemble is not None:
             self._predict_run = PredictRun(self._ensemble, trainer, pl_module)
-            with self._sparing_the_host(), self._predict_run.sparing_files():
+            with self._sparing_the_host(), self._predict_run.sparing_outputs():
                 self._predict_run.start()
 
     def on_predict_batch_start(
@@ -42,7 +42,7 @@ class PredictionHooks(L.Callback):
     ) -> None:
         # Before the host: it has not yet changed the batch, and a file that it writes is its own.
         if self._predict_run is not None:
-            with self._sparing_the_host(), self._predict_run.sparing_files():
+            with self._sparing_the_host(), self._predict_run.sparing_outputs():
                 self._predict_run.predict(batch, batch_idx, dataloader_idx)
 
     def on_predict_batch_end(

@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from collections import defaultdict
 
 import lightning as L
 import pytest
@@ -211,3 +212,61 @@ def test_a_file_that_the_step_appends_to_holds_the_hosts_lines_alone(tmp_path):
     callback, *_ = predict({"predict_step": predict_step})
     assert len(callback.prediction) == len(X)
     assert (tmp_path / "rows.txt").read_text().split() == ["0", "1", "2"]
+
+
+@pytest.mark.parametrize(
+    ("link", "returned", "becomes"),
+    [
+        ("softmax", lambda self, x, y: self(x).softmax(1)[:, 1:], "probability"),
+        ("softmax", lambda self, x, y: self(x).softmax(1)[:, 1], "probability"),
+        ("sigmoid", lambda self, x, y: 100 * self(x).sigmoid(), "identity"),
+    ],
+)
+def test_what_a_step_makes_of_probabilities_is_not_taken_for_logits(link, returned, becomes):
+    methods = {"present": returned, "predict_step": lambda self, batch, i: self.present(*batch)}
+    callback, own, said = predict(methods, link=link)
+    torch.testing.assert_close(callback.prediction.point, torch.cat(own))
+    assert callback.prediction.link == becomes and not said
+
+
+def test_a_steps_own_logits_go_through_the_link():
+    callback, own, _ = predict(step(lambda self, x, y: self(x) / 2), link="softmax")
+    torch.testing.assert_close(callback.prediction.point, torch.cat(own).softmax(1))
+
+
+def test_state_that_a_step_keeps_between_batches_starts_as_the_hosts():
+    def on_predict_start(self):
+        self.offset, self.total = 0, torch.zeros(())
+
+    def running(self, x, y):
+        self.offset += len(x)
+        return self(x) + self.offset + self.total.add_(1)
+
+    callback, own, said = predict(step(running) | {"on_predict_start": on_predict_start})
+    assert torch.equal(callback.prediction.point, torch.cat(own)) and not said
+
+
+def test_tensors_and_hyperparameters_set_since_the_fit_reach_the_members():
+    def setup(self, stage):
+        self.factor = torch.tensor(10.0)
+        self.hparams.shift = 3
+
+    methods = step(lambda self, x, y: self(x) * self.factor + self.hparams.shift)
+    callback, _, said = predict(methods | {"setup": setup})
+    assert_outputs(callback, lambda member: member(X) * 10 + 3)
+    assert not said and "shift" not in callback.ensemble.original[0].hparams
+
+
+def test_lists_outside_the_module_collect_the_hosts_outputs_alone():
+    collected, by_name = [], defaultdict(list)
+
+    def predict_step(self, batch, index):
+        for each in (collected, by_name["outputs"], type(self).of_class):
+            each.append(self(batch[0]))
+        return collected[-1]
+
+    of_class = []
+    callback, own, said = predict({"predict_step": predict_step, "of_class": of_class})
+    for each in (collected, by_name["outputs"], of_class):
+        assert torch.equal(torch.cat(each), torch.cat(own))
+    assert_outputs(callback, lambda member: member(X))
