@@ -14,6 +14,7 @@ import pandas as pd
 import pytest
 import pytorch_lightning as pl
 import torch
+from sklearn.isotonic import IsotonicRegression
 from sklearn.preprocessing import StandardScaler
 from torch import nn
 from torch.distributions import Categorical, Normal
@@ -284,3 +285,17 @@ def test_a_manifests_counts_are_checked(tmp_path, count, message):
     edit_manifest(tmp_path, lambda content: content.update(n_resamples=count))
     with pytest.raises(ValueError, match=message):
         CheapEnsemble.load(tmp_path, linear)
+
+
+def test_an_object_that_only_a_copy_would_rebuild_is_refused(tmp_path):
+    class Calibrated(nn.Linear):
+        def __init__(self):
+            super().__init__(3, 1)
+            self.curve = IsotonicRegression(out_of_bounds="clip")
+
+        def forward(self, x):
+            return torch.tensor(self.curve.predict(super().forward(x).detach().numpy()))
+
+    ensemble = ensemble_of(Calibrated, lambda member: member.curve.fit([-1, 1], [0, 5]), True)
+    with pytest.raises(ValueError, match="cannot save the attribute 'curve'"):
+        ensemble.save(tmp_path)

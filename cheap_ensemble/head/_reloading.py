@@ -14,6 +14,7 @@ from cheap_ensemble._torch import (
     seed_globals,
     trainer_attached,
     uncompiled_modules,
+    without_compilation,
 )
 from cheap_ensemble._warn import warn
 from cheap_ensemble.head._batches import numbers_as_tensors
@@ -79,12 +80,15 @@ def _reloading(
             again = builder.build(state).member
         except ArchitectureError as error:
             return Reloading(fault=str(error))
-        is_alike = expected is None or _agree(_output(again, batch, calling), expected)
+        theirs = attribute_fingerprints(again)
+        is_alike = expected is None or _agree(
+            _output(again, batch, calling, copied=False), expected
+        )
         if is_alike or builder.with_setup or not hasattr(first, "setup"):
             break
     if expected is None:
         return Reloading(with_setup=builder.with_setup)
-    ours, theirs = attribute_fingerprints(first), attribute_fingerprints(again)
+    ours = attribute_fingerprints(first)
     changed = {name for name in ours.keys() | theirs.keys() if ours.get(name) != theirs.get(name)}
     varying = set(unstorable_differences(members, with_labels=True))
 
@@ -96,16 +100,24 @@ def _reloading(
     lost = list(filter(matters, suspects)) if suspects and matters(*suspects) else []
     fault = None
     if not is_alike and not lost:
-        fault = "its model gives other outputs, as when training has added a forward hook"
+        fault = (
+            "its model gives other outputs, as when training has added a forward hook, or a "
+            "container of a special class such as a Counter"
+        )
     return Reloading(sorted((changed | varying) - set(lost)), lost, builder.with_setup, fault)
 
 
 def _output(
-    member: nn.Module, batch: Any, calling: Calling, without: Sequence[str] = ()
+    member: nn.Module,
+    batch: Any,
+    calling: Calling,
+    without: Sequence[str] = (),
+    copied: bool = True,
 ) -> Tensor | None:
     """All parts of the output in one vector. None if the member fails, or cannot be copied."""
     try:
-        trial = trial_copy(member)
+        # Copying may rebuild what `load` would not, as scikit-learn's objects do.
+        trial = trial_copy(member) if copied else without_compilation(member).eval()
         layers = uncompiled_modules(trial)
         for path, _, name in (key.rpartition(".") for key in without):
             vars(layers[path]).pop(name, None)

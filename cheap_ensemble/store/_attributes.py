@@ -28,6 +28,7 @@ def bookkeeping_names(cls: type) -> frozenset[str]:
     base = next((c for c in cls.__mro__ if c.__name__ == "LightningModule"), nn.Module)
     base = base if is_framework_class(base) else nn.Module
     extra = {"_hparams_initial", "_hparams_name", "_compiled_call_impl"}
+    extra.add("distributed_available_fn")  # a metric's, which training replaces in the members
     return frozenset({*vars(base()), *extra} - _LIGHTNING_STATE)
 
 

@@ -101,7 +101,7 @@ class ValueEncoder:
     def _array(self, array: Any, name: str) -> Any:
         if array.dtype.kind == "U" and not array.ndim:
             return self.encode(str(array), name)
-        if array.dtype.kind not in "biufc" or array.dtype.itemsize > 8:
+        if array.dtype.kind not in "biufc" or array.dtype.itemsize > 8 or np.ma.is_masked(array):
             return self._leave_out(array)
         native = np.array(array, dtype=array.dtype.newbyteorder("="), order="C")
         kind = "array" if isinstance(array, np.ndarray) else "array_scalar"
