@@ -3,6 +3,7 @@
 import copy
 import inspect
 from collections.abc import Callable, Iterator
+from functools import lru_cache
 from typing import Any
 
 import lightning as L
@@ -10,11 +11,16 @@ from torch import nn
 from torch.utils.data import DataLoader, Dataset
 from torchmetrics import Metric
 
-from cheap_ensemble._torch import is_lightning
+from cheap_ensemble._torch import attributes_assigned_by, functions_reached, is_lightning
 from cheap_ensemble.training import MODULE_HOOKS, is_users, summary
 
 Described = dict[tuple[str, str], Any]
 """By a submodule's path and a name in it."""
+_SETTING_UP = ("setup", "prepare_data", "configure_model")
+_HOOKS = (
+    *(*_SETTING_UP, "forward", "configure_optimizers", "teardown"),
+    *(name for name in dir(L.LightningModule) if name.startswith("on_") or name.endswith("_step")),
+)
 _RECORDS = {
     *(name for name in vars(L.LightningModule()) if name.startswith("_")),
     *("_hparams", "_hparams_initial", "_hparams_name", "_compiled_call_impl", "_is_hf_initialized"),
@@ -117,12 +123,25 @@ def _objects(part: nn.Module) -> dict[str, Any]:
     """All that a layer holds outside its `state_dict`, but for the frameworks' own records."""
     unsaved = {name: part._buffers[name] for name in part._non_persistent_buffers_set}
     has_users_records = is_users(type(part).__module__) and not isinstance(part, Metric)
+    kind: type = type(part)
+    # Such a flag says that a hook has done its work, which a member's hook has yet to do.
+    guards = assigned_by_hooks(kind, _SETTING_UP)
     return {
         name: value
         for name, value in (vars(part) | part._modules | unsaved).items()
-        if (not name.startswith("_") or (has_users_records and name not in _RECORDS))
-        and not inspect.isfunction(getattr(type(part), name, None))
+        if not inspect.isfunction(getattr(kind, name, None))
+        and not (name in guards and isinstance(value, bool))
+        and (
+            not name.startswith("_")
+            or (has_users_records and name not in _RECORDS and name not in assigned_by_hooks(kind))
+        )
     }
+
+
+@lru_cache(maxsize=256)
+def assigned_by_hooks(kind: type, hooks: tuple[str, ...] = _HOOKS) -> set[str]:
+    """The attributes that a class sets as it runs, and not at its user's request."""
+    return attributes_assigned_by(*functions_reached([kind], hooks))
 
 
 def _has_weights(value: object) -> bool:

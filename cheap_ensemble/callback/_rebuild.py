@@ -14,6 +14,7 @@ from cheap_ensemble._warn import warn
 from cheap_ensemble.callback._differences import (
     Described,
     added_objects,
+    assigned_by_hooks,
     differences,
     own_copy,
     settings,
@@ -97,7 +98,8 @@ class HostFactory:
             left |= {
                 (path, name): value
                 for (path, name), value in added.items()
-                if hasattr(first.get_submodule(path), name) and not isinstance(value, nn.Module)
+                if _is_a_setting_of(first.get_submodule(path), name)
+                and not isinstance(value, nn.Module)
             }
         else:
             changes = differences(settings, *models)
@@ -128,6 +130,11 @@ def copies_of(host: L.LightningModule) -> ModelFactory:
         return partial(copy_of_model, copy_of_model(host))
     except Exception:  # it holds a tensor from a graph, or an open file
         return from_hyperparameters(host)
+
+
+def _is_a_setting_of(layer: nn.Module, name: str) -> bool:
+    kind: type = type(layer)
+    return hasattr(layer, name) and name not in assigned_by_hooks(kind)
 
 
 def _named_tensors(model: nn.Module) -> dict[str, Tensor]:

@@ -39,8 +39,8 @@ def warn_of_another_runs_checkpoint(trainer: Any, shared_start: bool) -> None:
     if trainer.ckpt_path is None or not trainer.global_step:
         return
     folders = [getattr(c, "dirpath", None) for c in trainer.checkpoint_callbacks]
-    is_from_elsewhere = Path(trainer.ckpt_path).resolve().parent not in [
-        Path(folder).resolve() for folder in folders if folder
+    is_from_elsewhere = _without_version(Path(trainer.ckpt_path).parent) not in [
+        _without_version(Path(folder)) for folder in folders if folder
     ]
     if (shared_start and is_from_elsewhere) or not _steps_fit_the_epochs(trainer):
         warn(
@@ -49,6 +49,11 @@ def warn_of_another_runs_checkpoint(trainer: Any, shared_start: bool) -> None:
             "run. To fine-tune a checkpoint, load its weights into the model, leave out ckpt_path "
             "and pass shared_start=True"
         )
+
+
+def _without_version(folder: Path) -> list[str]:
+    """A logger gives a resumed run the next version."""
+    return [part for part in folder.resolve().parts if not part.startswith("version_")]
 
 
 def _steps_fit_the_epochs(trainer: Any) -> bool:

@@ -1,6 +1,6 @@
 """Matching a data frame's columns with those that training saw."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from cheap_ensemble._warn import warn
@@ -16,9 +16,14 @@ def column_names(inputs: Sequence[Any]) -> Columns | None:
 
 
 def in_trained_order(inputs: Any, columns: Columns | None) -> Any:
-    """One input, or a tuple or list of them, with each frame's columns as in training."""
+    """One input, a tuple, list or dict of them, or an iterator of those, with frames reordered."""
     if not columns:
         return inputs
+    if isinstance(inputs, Iterator):
+        return (in_trained_order(batch, columns) for batch in inputs)
+    if type(inputs) is dict:
+        # Keywords may come in any order, so a frame is known by its columns.
+        return {key: _reordered(part, _likest(part, columns)) for key, part in inputs.items()}
     if type(inputs) not in (tuple, list):
         return _reordered(inputs, columns[0])
     ordered = (_reordered(part, names) for part, names in zip(inputs, columns, strict=False))
@@ -29,6 +34,11 @@ def _names(table: Any) -> list[str] | None:
     names = list(getattr(table, "columns", ()))
     are_labels = all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
     return names if names and are_labels else None
+
+
+def _likest(table: Any, columns: Columns) -> list[str] | None:
+    names = set(_names(table) or ())
+    return max(columns, key=lambda trained: len(names.intersection(trained or ())))
 
 
 def _reordered(table: Any, trained: list[str] | None) -> Any:

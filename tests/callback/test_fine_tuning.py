@@ -240,7 +240,7 @@ def test_a_checkpoint_that_may_not_be_this_runs_draws_a_warning(
         lightning.fit(Regressor(), DataLoader(TensorDataset(X[:rows], y[:rows]), 16), **resuming)
         return saving.best_model_path
 
-    path = run(48, 3, "first")
+    path = run(48, 3, "first/version_0")
     callback = ce.CheapBootstrapCallback(None, 1, 1, shared_start=shared_start)
-    run(n_rows, 4, "first" if own_folder else "second", callback, ckpt_path=path)
+    run(n_rows, 4, "first/version_1" if own_folder else "second", callback, ckpt_path=path)
     assert any("may be from another run" in str(each.message) for each in recwarn) == warns

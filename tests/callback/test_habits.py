@@ -324,3 +324,42 @@ def test_a_factory_that_does_not_fit_is_told_the_saved_sizes(tmp_path):
     fit(Wide(8), save_dir=tmp_path)
     with pytest.raises(ValueError, match="was built with width=8$"):
         ce.CheapEnsemble.load(tmp_path, Wide)
+
+
+@pytest.mark.parametrize("given", [False, True])
+def test_a_flag_that_setup_has_set_is_not_carried_over(given):
+    class Guarded(Regressor):
+        def __init__(self):
+            super().__init__()
+            self._ready = self.ready = False
+            self._best, self.mask, self.setups = None, None, []
+
+        def setup(self, stage):
+            if not self._ready and not self.ready:
+                self._ready = self.ready = True
+                self.setups.append(stage)
+
+        def on_validation_end(self):
+            self._best, self.mask = 0.5, torch.ones(2)
+
+    host = Guarded()
+    L.Trainer(**QUIET).validate(host, loader(), verbose=False)
+    host.setups.clear()
+    ensemble = fit(host, make_model=Guarded if given else None).ensemble
+    assert [member.setups for member in members(ensemble)] == [[], ["fit"], ["fit"]]
+
+
+def test_a_module_with_a_metric_and_no_forward_is_saved(tmp_path):
+    class StepsOnly(L.LightningModule):
+        configure_optimizers = Base.configure_optimizers
+
+        def __init__(self):
+            super().__init__()
+            self.net, self.error = mlp(), torchmetrics.MeanSquaredError()
+
+        def training_step(self, batch, batch_idx):
+            return self.error(self.net(batch[0]), batch[1])
+
+    ensemble = fit(StepsOnly()).ensemble
+    ensemble.save(tmp_path)
+    assert_same_members(ce.CheapEnsemble.load(tmp_path, StepsOnly), ensemble)

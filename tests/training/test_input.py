@@ -245,6 +245,8 @@ def test_a_frames_columns_are_matched_by_name(tmp_path):
     ensemble.save(tmp_path)
     for each in (ensemble, ce.CheapEnsemble.load(tmp_path, mlp)):
         assert torch.equal(predict(each, shuffled).point, predict(ensemble, X).point)
+    for form in (iter([shuffled[:20], shuffled[20:]]), {"input": shuffled}):
+        torch.testing.assert_close(predict(ensemble, form).point, predict(ensemble, X).point)
     with pytest.warns(ce.IntervalWarning, match="lacks the column 'a'"):
         renamed = ensemble.predict(frame.rename(columns={"a": "e"}))
     assert torch.equal(renamed.point, predict(ensemble, X).point)
