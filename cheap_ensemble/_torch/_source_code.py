@@ -20,12 +20,15 @@ def functions_reached(
     The frameworks' own methods are left out.
     """
     methods: dict[str, list[FunctionType]] = {}
-    for kind in dict.fromkeys(base for each in kinds for base in each.__mro__):
-        if not is_framework_class(kind) and kind.__module__ not in _STANDARD:
-            for name, value in vars(kind).items():
-                methods.setdefault(name, []).extend(_functions_in(value))
     found: list[FunctionType] = []
-    waiting = [function for name in entries for function in methods.get(name, ())]
+    waiting: list[FunctionType] = []
+    for kind in kinds:
+        own = [vars(base) for base in kind.__mro__ if _is_users(base)]
+        for name, value in (item for attributes in own for item in attributes.items()):
+            methods.setdefault(name, []).extend(_functions_in(value))
+        # One that is overridden runs only if it is named, as after `super()`.
+        for name in entries:
+            waiting += _functions_in(next((each[name] for each in own if name in each), None))
     while waiting:
         if (function := waiting.pop()) in found:
             continue
@@ -51,6 +54,10 @@ def attributes_assigned_by(*functions: Any) -> set[str]:
 def assign_items(*functions: Any) -> bool:
     """Whether one of them has a line like `table[key] = value`."""
     return any(instruction.opname == "STORE_SUBSCR" for instruction in _instructions(functions))
+
+
+def _is_users(kind: type) -> bool:
+    return not is_framework_class(kind) and kind.__module__ not in _STANDARD
 
 
 def _functions_in(value: Any) -> list[FunctionType]:

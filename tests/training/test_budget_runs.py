@@ -4,7 +4,7 @@ import lightning as L
 import pytest
 import torch
 from torch import nn
-from torch.optim.lr_scheduler import ChainedScheduler, LambdaLR, OneCycleLR
+from torch.optim.lr_scheduler import ChainedScheduler, LambdaLR, LRScheduler, OneCycleLR
 from torch.utils.data import DataLoader, TensorDataset
 
 import cheap_ensemble as ce
@@ -104,7 +104,19 @@ class AsksInSetup(Scheduled):
         self.total = self.trainer.estimated_stepping_batches
 
     def schedule(self, optimizer):
-        return LambdaLR(optimizer, lambda step: 1 - step / self.total)
+        return LambdaLR(optimizer, lambda step: self.rate(step, self.total))
+
+
+class CountsForItself(Scheduled):
+    class Decay(LRScheduler):
+        count = -1
+
+        def step(self):
+            self.count += 1
+            self.optimizer.param_groups[0]["lr"] = 0.01 / (1 + self.count)
+
+    def schedule(self, optimizer):
+        return self.Decay(optimizer)
 
 
 class AsksItsLoader(Scheduled):
@@ -138,7 +150,7 @@ class ReadsTheTrainersModel(Scheduled):
         (Scheduled, {"max_epochs": 4, "limit_train_batches": 6}),
         (Scheduled, {"max_epochs": 4, "limit_train_batches": 0.5}),
         *((kind, {}) for kind in (Chained, AsksAtEachStep, AsksInSetup, AsksItsLoader)),
-        *((kind, {}) for kind in (ByShareOfGlobalStep, ReadsTheTrainersModel)),
+        *((kind, {}) for kind in (ByShareOfGlobalStep, ReadsTheTrainersModel, CountsForItself)),
     ],
 )
 def test_members_take_every_third_rate_of_the_host(kind, options):
@@ -147,7 +159,21 @@ def test_members_take_every_third_rate_of_the_host(kind, options):
     assert len(host.rates) == 24
     for member in members(ensemble)[1:]:
         assert member.rates == pytest.approx(host.rates[::3])
-        assert "configure_optimizers" not in vars(member)
+        assert not {"setup", "configure_optimizers"} & set(vars(member))
+
+
+def test_a_length_that_global_step_is_divided_by_is_the_members_own():
+    class Annealed(Scheduled):
+        def schedule(self, optimizer):
+            self.total = self.trainer.estimated_stepping_batches
+            return LambdaLR(optimizer, lambda step: 1 - step / 24)
+
+        def on_train_end(self):
+            self.progress = self.global_step / self.total
+
+    host = Annealed()
+    for member in members(fit(host, max_epochs=2))[1:]:
+        assert member.progress == 1 and member.rates == pytest.approx(host.rates[::3])
 
 
 def test_a_schedule_is_gone_through_under_changing_accumulation():
@@ -209,6 +235,13 @@ def test_a_rate_by_global_step_draws_a_warning():
 
     with pytest.warns(UserWarning, match="configure_optimizers reads global_step"):
         fit(ByGlobalStep(), max_epochs=2)
+
+    class WarmsUp(Tally):
+        def on_train_batch_start(self, *_):
+            self.optimizers().param_groups[0]["lr"] = self.global_step / 2400
+
+    with pytest.warns(UserWarning, match="on_train_batch_start reads global_step"):
+        fit(WarmsUp(), max_epochs=2)
 
 
 def test_a_small_share_of_the_batches_leaves_each_member_one():

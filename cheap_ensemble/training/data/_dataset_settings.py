@@ -60,7 +60,7 @@ def dataset_settings_restored(dataset: object) -> Iterator[None]:
         settings.restore()
 
 
-class _Reading(NamedTuple):
+class _ReadingEffects(NamedTuple):
     """What the code that reads a row may change."""
 
     assigned: frozenset[str]
@@ -72,11 +72,11 @@ class _Reading(NamedTuple):
 
 
 @lru_cache(maxsize=32)
-def _reading_of(kinds: frozenset[type]) -> _Reading:
+def _reading_of(kinds: frozenset[type]) -> _ReadingEffects:
     functions = functions_reached(kinds, _READING)
     names = names_in(*functions)
     cached = {n for n in names for k in kinds if isinstance(getattr(k, n, None), cached_property)}
-    return _Reading(
+    return _ReadingEffects(
         frozenset(attributes_assigned_by(*functions) | cached),
         assign_items(*functions) or bool(names & {"update", "setdefault", "pop", "clear"}),
         bool(names & {"setattr", "__setattr__"}),
