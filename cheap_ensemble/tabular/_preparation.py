@@ -66,7 +66,7 @@ class PreparedColumn:
                 return reading.on_clock_of(self.dates.zone, numbers_in(column, times=True))
             return numbers_in(column.dt.tz_localize(None), times=True)
         cells = cells_in(column)
-        dates = reading.read_dates(cells, self.dates)
+        dates = reading.read_dates(cells, self.dates, alone=True)
         unread = np.isnan(dates.seconds) & ~reading.missing_cells(cells, ())
         if unread.any() and not self.from_text and not holds_moments(column):
             raise ValueError(

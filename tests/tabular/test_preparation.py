@@ -109,3 +109,20 @@ def test_values_far_outside_the_training_range_are_reported():
         prepare(training, training | {"x": [5, 26]})
     with pytest.warns(ExtrapolationWarning, match="2024-03-01 .* of 2024-01-01 to 2024-01-31"):
         prepare(training, training | {"day": ["2024-03-01", None]})
+
+
+def seconds(*days):
+    return (pd.to_datetime(list(days)) - pd.Timestamp(0)).total_seconds()
+
+
+@pytest.mark.parametrize(
+    ("training", "expected"),
+    [
+        (["13/01/2014", "20/12/2014"], ["2014-08-01", "2014-07-02", None]),
+        (["2014-01-13", "2014-12-20"], [None, None, "2014-01-22"]),
+    ],
+)
+def test_a_date_is_read_without_regard_to_the_other_new_rows(training, expected):
+    with pytest.warns(ColumnWarning, match="looks like dates, but .* does not fit"):
+        found = prepare({"d": training}, {"d": ["01/08/2014", "02/07/2014", "01/22/2014"]})
+    np.testing.assert_array_equal(found["d"], seconds(*expected))

@@ -62,11 +62,54 @@ def test_dates_by_hand(cells, expected):
 
 
 @pytest.mark.parametrize(
-    "cells", [["01/02/2024", "03/04/2024"], pd.date_range("2023", periods=400).strftime("%y-%m-%d")]
+    "cells",
+    [
+        ["01/02/2024", "03/04/2024"],
+        ["23-01-15", "14-03-22", "20-11-19", "17-07-13"],
+        pd.date_range("2024-02", periods=11, freq="MS").strftime("%d/%m/%Y"),
+        pd.date_range("2024", periods=20).strftime("%b-%d"),
+        sorted(pd.date_range("2020", periods=900).strftime("%d/%m/%y")),
+    ],
 )
 def test_an_order_that_nothing_shows_is_not_guessed(cells):
     dates = read(cells)
     assert dates.unclear == cells[0] and dates.style.order is None and np.isnan(dates.seconds[0])
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+@pytest.mark.parametrize(
+    ("layout", "start", "step", "count"),
+    [
+        ("%y-%m-%d", "2023", "D", 400),
+        ("%y-%m-%d", "2001", "MS", 270),
+        ("%y/%m/%d", "2005", "3D", 2300),
+        ("%y-%b-%d", "2012", "B", 1000),
+        ("%d-%m-%y", "2001", "MS", 270),
+        ("%d-%b-%y", "2024", "MS", 12),
+        ("%d/%m/%Y", "2020", "MS", 30),
+        ("%m/%d/%Y", "2020", "QS", 12),
+        ("%b-%y", "2001", "MS", 270),
+        ("%b-%y", "2024", "MS", 12),
+    ],
+)
+def test_the_spacing_of_dates_shows_their_order(layout, start, step, count, shuffled):
+    days = pd.date_range(start, periods=count, freq=step)
+    days = days[np.random.default_rng(0).permutation(count)] if shuffled else days
+    assert texts(read(days.strftime(layout))) == list(days.astype(str))
+
+
+@pytest.mark.parametrize("layout", ["%m/%d/%Y", "%d/%m/%Y"])
+def test_sorted_rows_show_the_order(layout):
+    days = pd.date_range("2010", periods=120, freq="BMS")
+    assert texts(read(days.strftime(layout))) == list(days.astype(str))
+
+
+@pytest.mark.parametrize("step", [1, 151])
+def test_days_without_a_year_are_no_years_and_have_no_weekday(step):
+    days = pd.date_range("2012", periods=366)[np.arange(366) * step % 366]
+    dates = read(days.strftime("%b-%d"))
+    assert texts(dates) == list(days.strftime("%m-%d"))
+    assert reading.cycles_in(dates.seconds) == ["month"]
 
 
 def test_one_impossible_day_does_not_turn_the_years_around():

@@ -21,20 +21,17 @@ class DateReader:
         self.style = replace(style, order=stated.date_order or style.order)
         self.unclear: str | None = None
         self._n_unread, self._first_unread = 0, ""
-        self._changes: list[str] = []
+        self._may_change_order = not stated.date_order
+        self._change = ""
 
     def read(self, chunk: Chunk) -> reading.Values:
         """Seconds since 1970, with NaN for a cell that is missing or no date."""
         cells = chunk.cells[self._place]
         absent = reading.missing_cells(cells, self._stated.missing)
-        dates = reading.read_dates(cells, self.style, fixed_order=bool(self._stated.date_order))
+        if self._may_change_order and not absent.all():
+            self._settle_order(chunk)
+        dates = reading.read_dates(cells, self.style)
         seconds = np.where(absent, np.nan, dates.seconds)
-        if self.style.order not in (None, dates.style.order):
-            self._changes.append(
-                f"from {self._table.locate(chunk, 0, self._place)}, dates were read as "
-                f"{dates.style.order} and not as {self.style.order}, which fits fewer of them "
-                f"(to settle it, {ASK_FOR_ORDER})"
-            )
         self.style, self.unclear = dates.style, self.unclear or dates.unclear
         if (unread := np.isnan(seconds) & ~absent).any():
             first = int(unread.argmax())
@@ -45,12 +42,28 @@ class DateReader:
             self._n_unread += int(unread.sum())
         return seconds
 
+    def _settle_order(self, chunk: Chunk) -> None:
+        """Once, on the file's first dates, so that all of its rows are read in one order."""
+        self._may_change_order, learned = False, self.style.order
+        if (
+            learned
+            and (order := reading.fitting_order(chunk.cells[self._place], learned)) != learned
+        ):
+            self.style = replace(self.style, order=order)
+            self._change = (
+                f"from {self._table.locate(chunk, 0, self._place)}, dates were read as {order} and "
+                f"not as {learned}, which fits fewer of them (to settle it, {ASK_FOR_ORDER})"
+            )
+
     def report(self, note: Callable[[str], None]) -> None:
-        for change in self._changes[:1]:
-            note(change)
+        if self._change:
+            note(self._change)
         if self._n_unread:
             fault = "is no clear date" if self.unclear else "is no date"
             advice = ASK_FOR_ORDER if self.unclear else "correct it, or name it with --missing"
+            if self.style.order and not self.unclear:
+                fault += f" in the order {self.style.order}"
+                advice += f"; for another order, {ASK_FOR_ORDER}"
             note(
                 f"{self._first_unread} {fault}, and was read as missing "
                 f"({counted(self._n_unread, 'such cell')}): {advice}"

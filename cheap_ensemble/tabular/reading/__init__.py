@@ -7,6 +7,7 @@ from cheap_ensemble.tabular.reading._calendar import calendar_columns, cycles_in
 from cheap_ensemble.tabular.reading._dates import (
     Dates,
     DateStyle,
+    fitting_order,
     on_clock_of,
     read_dates,
     zone_name,

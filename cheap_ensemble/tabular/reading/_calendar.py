@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cheap_ensemble.tabular.reading._days import NO_YEAR
 from cheap_ensemble.tabular.reading._numbers import Values
 
 DAY = 86_400
@@ -24,10 +25,11 @@ def cycles_in(seconds: Values) -> list[str]:
     days, times = np.divmod(moments, DAY)
     span, is_monthly = np.ptp(moments), np.diff(moments).min() > 27 * DAY
     months = moments.astype("datetime64[s]").astype("datetime64[M]").astype(np.int64)
+    has_years = (months // 12 + 1970 != NO_YEAR).any()
     found = {
         "month": span > 0.9 * _YEAR and np.ptp(months % 12) > 0,
         # The weekday of a month's first day is only an accident of how months are written.
-        "weekday": span >= 13 * DAY and np.ptp(days % 7) > 0 and not is_monthly,
+        "weekday": span >= 13 * DAY and np.ptp(days % 7) > 0 and not is_monthly and has_years,
         # Daylight saving alone moves a fixed time by an hour.
         "hour": span > 1.5 * DAY and np.ptp(times) > 3600,
     }
@@ -50,4 +52,5 @@ def calendar_columns(seconds: Values, cycles: list[str]) -> dict[str, Any]:
 
 
 def date_text(seconds: float) -> str:
-    return str(np.datetime64(int(seconds), "s")).replace("T", " ").removesuffix(" 00:00:00")
+    text = str(np.datetime64(int(seconds), "s")).replace("T", " ")
+    return text.removeprefix(f"{NO_YEAR:04}-").removesuffix(" 00:00:00")

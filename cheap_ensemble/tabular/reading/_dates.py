@@ -4,7 +4,7 @@ pandas reads one format a column and swaps day and month where the first does no
 cell is read in each order, so that the whole column decides, or is found unclear.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cheap_ensemble.tabular.reading._calendar import DAY
+from cheap_ensemble.tabular.reading._date_order import days_alone, likeliest_orders, order_that_fits
 from cheap_ensemble.tabular.reading._days import DATE_ORDERS, read_day
 from cheap_ensemble.tabular.reading._numbers import Values, flags
 
@@ -57,22 +58,29 @@ class Dates(NamedTuple):
     """A cell that is one date or another, if nothing in the column shows the order."""
 
 
-def read_dates(cells: pa.Array, style: DateStyle, fixed_order: bool = False) -> Dates:
-    """Read trimmed cells. Unless it is fixed, the style's order yields to one that fits more."""
+def read_dates(cells: pa.Array, style: DateStyle, alone: bool = False) -> Dates:
+    """Read trimmed cells. The column settles what the style leaves open, unless each is `alone`."""
     encoded = cells.dictionary_encode()
-    texts = encoded.dictionary
+    texts, rows = encoded.dictionary, encoded.indices.to_numpy()
     day_texts, times, offsets = _split(texts)
     days = _days(day_texts, style.last_year or _USUAL_LAST_YEAR)
-    orders = [style.order] if style.order and fixed_order else _best_orders(days, style, day_texts)
-    last_year = style.last_year or _last_year(days[orders[0]])
-    days = _days(day_texts, last_year)
-
-    chosen = days[orders[0]]
-    differs = {o: (days[o] != chosen) & ~(np.isnan(days[o]) & np.isnan(chosen)) for o in days}
-    doubtful = np.any([differs[order] for order in orders], axis=0)
-    unclear = texts[int(doubtful.argmax())].as_py() if doubtful.any() else None
-    is_shown = unclear is None and np.any(list(differs.values()))
-    seconds = np.where(doubtful, np.nan, chosen * DAY + times)
+    unclear = None
+    if not alone:
+        orders = [style.order] if style.order else likeliest_orders(days, day_texts, rows)
+        style = replace(style, last_year=style.last_year or _last_year(days[orders[0]]))
+        days = _days(day_texts, style.last_year or _USUAL_LAST_YEAR)
+        chosen = days[orders[0]]
+        differs = {o: (days[o] != chosen) & ~(np.isnan(days[o]) & np.isnan(chosen)) for o in days}
+        if (doubtful := np.any([differs[order] for order in orders], axis=0)).any():
+            unclear, chosen = (
+                texts[int(doubtful.argmax())].as_py(),
+                np.where(doubtful, np.nan, chosen),
+            )
+        elif np.any(list(differs.values())):
+            style = replace(style, order=orders[0])
+    else:
+        chosen = days[style.order] if style.order else days_alone(days, day_texts)
+    seconds = chosen * DAY + times
 
     if (is_serial := flags(pc.match_substring_regex(texts, _SERIAL))).any():
         serials = pc.replace_substring(texts.filter(is_serial), ",", ".").cast(pa.float64())
@@ -84,8 +92,13 @@ def read_dates(cells: pa.Array, style: DateStyle, fixed_order: bool = False) -> 
         zone = zone_name(offsets[zoned].max()) if zoned.any() else ""
     if zone and zoned.any():
         seconds[zoned] = on_clock_of(zone, (seconds - offsets)[zoned])
-    learned = DateStyle(orders[0] if is_shown else style.order, last_year, zone)
-    return Dates(seconds[encoded.indices.to_numpy()], learned, unclear)
+    return Dates(seconds[rows], replace(style, zone=zone), unclear)
+
+
+def fitting_order(cells: pa.Array, order: str) -> str:
+    """The order that was learned, unless the cells as a whole are clearly written in another."""
+    day_texts = _split(cells.unique())[0].unique()
+    return order_that_fits(_days(day_texts, _USUAL_LAST_YEAR), order)
 
 
 def holds_dates(cells: pa.Array) -> bool:
@@ -144,27 +157,6 @@ def _days(texts: pa.Array, last_year: int) -> dict[str, Values]:
     days = np.array([read_day(text, last_year) for text in encoded.dictionary.to_pylist()], float)
     columns = days.reshape(-1, len(DATE_ORDERS))[encoded.indices.to_numpy()].T
     return dict(zip(DATE_ORDERS, columns, strict=True))
-
-
-def _best_orders(days: dict[str, Values], style: DateStyle, texts: pa.Array) -> list[str]:
-    """The orders between which the cells cannot decide."""
-    counts = {order: int((~np.isnan(values)).sum()) for order, values in days.items()}
-    most = max(counts["dmy"], counts["mdy"])
-    orders = [order for order in ("dmy", "mdy") if counts[order] == most]
-    # Nearly any 31/01/24 is also a day of 2031, so the year comes first only on strong evidence.
-    if counts["ymd"] > 1.1 * most or (style.order == "ymd" and counts["ymd"] >= most):
-        return ["ymd"]
-    if style.order in orders:
-        return [style.order]
-    if pc.any(pc.match_substring_regex(texts, r"^\d\d?\. ?\d\d?\.")).as_py():
-        orders = orders[:1]  # with full stops the day comes first
-    if counts["ymd"] >= most > 0 and _span(days["ymd"]) < _span(days[orders[0]]) / 2:
-        orders.append("ymd")
-    return orders
-
-
-def _span(days: Values) -> float:
-    return float(np.nanmax(days) - np.nanmin(days))
 
 
 def _last_year(days: Values) -> int:

@@ -6,6 +6,7 @@ import re
 from functools import lru_cache
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
+NO_YEAR = 4  # for dates that name none: a leap year that no real date has
 
 _MONTH_NAMES = [
     "january february march april may june july august september october november december",
@@ -32,16 +33,17 @@ _LAYOUTS = [
         rf"{_Y}[- ]?q(?P<quarter>[1-4])",
         rf"q(?P<quarter>[1-4])[-/ ]?{_Y}",
         rf"{_Y}[-/.年년] ?{_M}[-/.月월] ?{_D}[日일]?",
-        rf"{_Y}(?P<m>\d\d)(?P<d>\d\d)",
+        rf"{_Y}(?P<m>\d\d)(?P<d>\d\d)(\.0+)?",
         rf"{_D}{_GAP}*{_WORD}{_GAP}*{_ANY_YEAR}",
         rf"{_WORD}{_GAP}*{_D}{_GAP}+{_ANY_YEAR}",
         rf"{_Y}{_GAP}*{_WORD}({_GAP}*{_D})?",
         rf"{_WORD}{_GAP}*{_Y}",
-        rf"{_WORD}-(?P<y>\d\d)",
         rf"{_Y}[-/m](?P<m>\d\d)",
         rf"{_M}[-/]{_Y}",
     )
 ]
+# Under "ymd" 12-Jan-05 is in 2012, and Jan-05 is the fifth of January.
+_AROUND_A_MONTH = re.compile(rf"(?:(?P<first>\d\d){_GAP}*|(?=.*-)){_WORD}{_GAP}*(?P<last>\d\d)")
 # 1.2.10 and 4-3-12 are more often versions and scores than dates.
 _THREE_NUMBERS = re.compile(
     r"\d\d?([-/.]) ?\d\d?\1 ?\d{4}|\d\d?/\d\d?/\d\d|\d\d([-.])\d\d\2\d\d", re.ASCII
@@ -60,12 +62,16 @@ def read_day(text: str, last_year: int) -> tuple[float, ...]:
     if _THREE_NUMBERS.fullmatch(text):
         numbers = re.findall(r"\d+", text)
         return tuple(_day(dict(zip(o, numbers, strict=True)), last_year) for o in DATE_ORDERS)
+    if around := _AROUND_A_MONTH.fullmatch(text):
+        first, word, last = around.groups("")
+        usual = _day({"d": first, "word": word, "y": last}, last_year)
+        return usual, usual, _day({"y": first, "word": word, "d": last}, last_year)
     match = next(filter(None, (layout.fullmatch(text) for layout in _LAYOUTS)), None)
     return (_day(match.groupdict(), last_year) if match else math.nan,) * len(DATE_ORDERS)
 
 
 def _day(parts: dict[str, str], last_year: int) -> float:
-    year = int(parts["y"])
+    year = int(parts["y"] or NO_YEAR)
     if len(parts["y"]) == 2:
         year = last_year - (last_year - year) % 100
     if "quarter" in parts:
@@ -76,4 +82,4 @@ def _day(parts: dict[str, str], last_year: int) -> float:
         date = datetime.date(year, month, int(parts.get("d") or 1))
     except ValueError:
         return math.nan
-    return (date - _EPOCH).days if year in _YEARS else math.nan
+    return (date - _EPOCH).days if year in _YEARS or not parts["y"] else math.nan
