@@ -72,7 +72,7 @@ class Plot:
             shared["confidence_level"] = confidence_level
             if self._along:
                 x = self._along.name
-                data = None if self._y is None else (self._rows[x], self._y)
+                data = None if self._y is None else (self._rows[x].astype(float), self._y)
                 plots.band(rows[x], prediction, data=data, feature=x, **shared)
             elif self._kind == "widths":
                 plots.widths(prediction, **shared)

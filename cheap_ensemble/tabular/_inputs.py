@@ -23,6 +23,13 @@ def holds_numbers(column: pd.Series) -> bool:
     return column.dtype.kind in "biufmM" or _content(column) in _NUMBERS + _MOMENTS + _DURATIONS
 
 
+def holds_integers(column: pd.Series) -> bool:
+    """Also where a gap has turned them into floats or objects."""
+    if column.dtype == np.float64 and isinstance(column.dtype, np.dtype):
+        return column.hasnans and bool((column.dropna() % 1 == 0).all())
+    return column.dtype.kind in "iu" or (column.dtype == object and _content(column) == "integer")
+
+
 def holds_times(column: pd.Series) -> bool:
     return _content(column) in _MOMENTS + _DURATIONS
 

@@ -16,6 +16,7 @@ from cheap_ensemble._warn import warn
 from cheap_ensemble.tabular import reading
 from cheap_ensemble.tabular._inputs import (
     cells_in,
+    holds_integers,
     holds_moments,
     holds_numbers,
     holds_times,
@@ -168,9 +169,11 @@ def _learn_column(position: int, column: pd.Series) -> PreparedColumn | None:
         return PreparedColumn(position, "dates", dates=style)
     if not holds_numbers(column):
         return _learn_text(position, column)
-    if column.dtype.kind in "iu" and len(seen := column.dropna().to_numpy(np.float64)):
+    if holds_integers(column) and len(seen := column.dropna().to_numpy(np.float64)):
         if _is_identifier(column.name, seen):
-            _warn_of_identifier(column.name, len(seen), "astype(float)")
+            # Plain floats with a gap are what pandas makes of integers, so they say nothing.
+            conversion = 'astype("Float64")' if column.hasnans else "astype(float)"
+            _warn_of_identifier(column.name, len(np.unique(seen)), conversion)
             return None
         if reading.may_be_compact_dates(seen):
             cells = cells_in(column)
@@ -181,6 +184,9 @@ def _learn_column(position: int, column: pd.Series) -> PreparedColumn | None:
 
 def _learn_text(position: int, column: pd.Series) -> PreparedColumn | None:
     name, cells = column.name, cells_in(column)
+    if _is_saved_index(name):
+        _warn_of_identifier(name, len(cells.unique()), "another name")
+        return None
     readings, present = reading.read_cells(cells, ())
     kind = reading.kind_of(cells, readings, present)
     if kind == "dates":
@@ -250,7 +256,11 @@ def _zone_of(column: pd.Series) -> str:
 
 
 def _is_identifier(name: Hashable, seen: Floats) -> bool:
-    return isinstance(name, str) and reading.is_identifier(name, seen)
+    return _is_saved_index(name) or (isinstance(name, str) and reading.is_identifier(name, seen))
+
+
+def _is_saved_index(name: Hashable) -> bool:
+    return isinstance(name, str) and reading.is_saved_index(name)
 
 
 def _warn_of_identifier(name: Hashable, count: int, conversion: str) -> None:

@@ -126,3 +126,24 @@ def test_a_date_is_read_without_regard_to_the_other_new_rows(training, expected)
     with pytest.warns(ColumnWarning, match="looks like dates, but .* does not fit"):
         found = prepare({"d": training}, {"d": ["01/08/2014", "02/07/2014", "01/22/2014"]})
     np.testing.assert_array_equal(found["d"], seconds(*expected))
+
+
+@pytest.mark.parametrize("name", ["Unnamed: 0", "Unnamed: 0.1", ""])
+@pytest.mark.parametrize(
+    "index", [[1, 2, 3, 4], [0, 1, 0, 1], ["a", "b", "a", "b"], [1, 2, None, 4]]
+)
+def test_a_saved_index_is_left_out(name, index):
+    with pytest.warns(ColumnWarning, match=f"'{name}' is left out"):
+        assert list(prepare({name: index, "x": [5, 6, 7, 9]})) == ["x"]
+
+
+@pytest.mark.parametrize("dtype", [float, object, "Int64"])
+def test_a_gap_does_not_turn_dates_and_identifiers_into_numbers(dtype):
+    days = [*(f"2024-01-{day}" for day in range(26, 32)), None]
+    integers = pd.Series([*range(20240126, 20240132), None], dtype=dtype)
+    with pytest.warns(ColumnWarning, match="'user_id' is left out.*Float64"):
+        found = prepare({"d": integers, "user_id": integers})
+    assert list(found) == ["d"]
+    np.testing.assert_array_equal(found["d"], seconds(*days))
+    stated = integers.astype("Float64")
+    assert list(prepare({"d": stated, "user_id": stated}).iloc[0]) == [20240126] * 2

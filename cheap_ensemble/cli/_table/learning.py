@@ -117,6 +117,9 @@ class _ColumnReader:
             self.table.has_header,
         )
         frames = [pd.DataFrame({c.name: v for c, v in part}) for part in (features, targets)]
+        frames[0] = frames[0].astype(
+            {c.name: "Float64" for c, v in features if _invites_a_guess(c, v)}
+        )
         return TrainingTable(schema, frames[0], frames[1], self._row_labels(), report)
 
     def _reason_to_skip(self, place: int) -> str | None:
@@ -263,6 +266,17 @@ class _ColumnReader:
                 f"{counted(int(absent.sum()), 'row')}"
             )
         return labels
+
+
+def _invites_a_guess(column: Column, values: np.ndarray | pd.Categorical) -> bool:
+    """Whether the estimator could take plain floats for identifiers or dates with a gap."""
+    if not isinstance(column, NumberColumn) or not pd.isna(values).any():
+        return False
+    return (
+        reading.is_named_like_an_id(column.name)
+        or reading.is_saved_index(column.name)
+        or reading.may_be_compact_dates(np.array([column.low, column.high]))
+    )
 
 
 def _missing(count: int) -> str:

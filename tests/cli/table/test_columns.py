@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from cheap_ensemble.tabular._limits import MAX_CATEGORIES, MAX_CLASSES, MAX_COLUMNS
+from cheap_ensemble.tabular._preparation import Preparation
 
 
 def table(**columns):
@@ -44,6 +45,7 @@ def reported(result, name):
             "dates: 2024-01-31 to 2024-02-01; trend; 1 missing",
         ),
         ("x", ["01/02/2024", "03/02/2024", "04/03/2024"], "left out: dates: '01/02/2024' can be"),
+        ("x", [*np.arange(20240126.0, 20240132), ""], "dates: 2024-01-26 to 2024-01-31"),
         ("x", [0, 1, 2, "3+", 0, 0], "categories: 4: '0', '1', '2', '3+'"),
         ("x", [113803, "PC 17599", 347082, "A/5 21171", 1601, "CA. 2343"] * 2, "categories: 6"),
         ("x", ["", "NA", "", ""], "left out: has no values"),
@@ -72,6 +74,12 @@ def test_options_overrule_what_a_column_looks_like(learn):
     }
     assert result.schema.classes is None
     assert learn(table(y=[10, 9, 9, 10]), task="classification").schema.classes == ["9", "10"]
+
+
+def test_the_estimator_does_not_overrule_numeric_columns_with_a_gap(learn):
+    cells = [*range(20240126, 20240132), ""]
+    features = learn(table(d=cells, user_id=cells), numeric=["d", "user_id"]).features
+    assert list(Preparation.learn(features)[1].iloc[0]) == [0.5, 20240126, 20240126]
 
 
 def test_rows_without_a_target_are_skipped_and_reported(learn, notes):
