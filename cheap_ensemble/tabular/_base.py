@@ -198,9 +198,14 @@ class TabularEnsemble(BaseEstimator):
         """How the columns are read, and the rows that have some weight."""
         scheme = self._scheme(len(frame), groups)
         weights = checked_weights(sample_weight, len(frame))
-        preparation, plain = Preparation.learn(frame)
-        rows = TrainingRows(plain, targets, weights, scheme)
-        return preparation, rows if weights.all() else rows.select(np.flatnonzero(weights))
+        if not (used := weights > 0).all():
+            targets, weights, scheme = (
+                targets[used],
+                weights[used],
+                scheme.select(np.flatnonzero(used)),
+            )
+        preparation, plain = Preparation.learn(frame, None if used.all() else used)
+        return preparation, TrainingRows(plain, targets, weights, scheme)
 
     def _train(
         self,

@@ -99,17 +99,21 @@ class Preparation:
     columns: list[PreparedColumn]
 
     @classmethod
-    def learn(cls, frame: pd.DataFrame) -> tuple["Preparation", pd.DataFrame]:
-        """How to read the frame's columns, and the plain frame that they make."""
+    def learn(
+        cls, frame: pd.DataFrame, used: reading.Flags | None = None
+    ) -> tuple["Preparation", pd.DataFrame]:
+        """How to read the columns in the `used` rows, and the plain frame that those make."""
+        rows = slice(None) if used is None else used
         preparation, numbers = cls([]), {}
         plain: list[_Named] = []
         for position, (name, column) in enumerate(frame.items()):
-            if (prepared := _learn_column(position, column)) is None:
+            if (prepared := _learn_column(position, column.iloc[rows])) is None:
                 continue
             if prepared.kind == "categories":
-                plain.append((column.name, column.reset_index(drop=True)))
+                plain.append((column.name, column.iloc[rows].reset_index(drop=True)))
             else:
-                values = prepared.values(column)
+                # Blanked rather than dropped, so that messages count rows as the user does.
+                values = prepared.values(column if used is None else column.where(used))[rows]
                 prepared = _with_range(prepared, values)
                 plain += prepared.plain(name, values)
                 if prepared.kind == "numbers":
@@ -122,7 +126,7 @@ class Preparation:
                 "number: if it is a code for a missing value, replace it with NaN",
                 ColumnWarning,
             )
-        return preparation, _joined(plain, len(frame))
+        return preparation, _joined(plain, len(frame.index[rows]))
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Preparation":

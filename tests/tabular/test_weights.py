@@ -66,3 +66,22 @@ def test_a_third_argument_stays_groups_and_warns_if_it_looks_like_weights(quick,
         assert not any("sample_weight" in str(w.message) for w in seen)
         np.testing.assert_array_equal(model.fit(X, Y, third).predict_interval(X), by_name)
     assert [w.filename for w in seen if "sample_weight" in str(w.message)] == [__file__] * warns
+
+
+def test_rows_of_weight_zero_shape_neither_the_columns_nor_their_range(quick):
+    frame = pd.DataFrame(
+        {
+            "day": pd.date_range("2020", periods=600).astype(str),
+            "x": [*range(120), *[np.inf] * 480],
+            "flag": np.arange(600) % 2 == 0,
+            "size": [*np.arange(120) / 2, *["large"] * 480],
+        }
+    )
+    y, used = np.arange(600) % 7, np.arange(600) < 120
+    weighted = CheapEnsembleRegressor(**quick).fit(frame, y, sample_weight=used)
+    dropped = CheapEnsembleRegressor(**quick).fit(frame[used], y[used])
+    np.testing.assert_array_equal(weighted.predict(frame[used]), dropped.predict(frame[used]))
+    with pytest.warns(UserWarning, match="range of 2020-01-01 to 2020-04-29"):
+        weighted.predict(frame[:1].assign(day="2021-06-01"))
+    with pytest.raises(ValueError, match="infinity in row 120"):
+        weighted.fit(frame, y, sample_weight=np.arange(600) >= 100)
