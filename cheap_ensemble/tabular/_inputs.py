@@ -55,6 +55,9 @@ def numbers_in(column: pd.Series, times: bool) -> Floats:
             f"column {column.name!r} held {'dates or durations' if times else 'numbers'} in "
             f"training, and now holds {column.dropna().iloc[0]!r}"
         )
+    if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind in "mM":
+        # Arrow refuses to round nanoseconds to floats.
+        column = pa.array(column).to_pandas().rename(column.name)
     if _content(column) in _MOMENTS:
         column = pd.to_datetime(column, utc=True) - pd.Timestamp(0, unit="s", tz="UTC")
     if _content(column) in _DURATIONS:

@@ -147,3 +147,12 @@ def test_a_gap_does_not_turn_dates_and_identifiers_into_numbers(dtype):
     np.testing.assert_array_equal(found["d"], seconds(*days))
     stated = integers.astype("Float64")
     assert list(prepare({"d": stated, "user_id": stated}).iloc[0]) == [20240126] * 2
+
+
+@pytest.mark.parametrize("unit", ["ns", "us", "s"])
+@pytest.mark.parametrize("kind", ["timestamp[{}]", "timestamp[{}, tz=UTC]", "duration[{}]"])
+def test_arrow_times_are_seconds(kind, unit):
+    times = pd.Series(pd.to_datetime([1.7e9, None, 1.8e9], unit="s", utc="tz" in kind))
+    times = times - pd.Timestamp(0) if "duration" in kind else times
+    column = {"t": times.astype(f"{kind.format(unit)}[pyarrow]")}
+    np.testing.assert_array_equal(prepare(column, column)["t"], [1.7e9, np.nan, 1.8e9])
