@@ -62,8 +62,10 @@ def held_out_report(
             X = fitted._prepare(table.features)
             X = X.loc[:, X.iloc[kept].notna().any().to_numpy() & ~X.columns.duplicated()]
             models = {"ensemble": ensemble} | _baselines(fitted, X, y, classes)
+            # With their dtypes, or the ensemble would guess again at what the reader has settled.
+            settled = {n: t for n, t in table.features.dtypes.items() if t == "Float64" and n in X}
             for model in models.values():
-                model.fit(X.iloc[kept], y[kept])
+                model.fit((X.astype(settled) if model is ensemble else X).iloc[kept], y[kept])
             X, y = X.iloc[held], y[held]
             if classes:
                 rows, losses = _class_scores(models, X, y, classes)

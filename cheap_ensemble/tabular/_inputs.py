@@ -97,9 +97,13 @@ def labels_in(column: pd.Series) -> tuple[NDArray[np.intp], list[str | None]]:
 def cells_in(column: pd.Series) -> pa.Array:
     """The trimmed text that a CSV file of the column would hold."""
     codes, labels = labels_in(column)
+    return as_cells(labels).take(codes)
+
+
+def as_cells(labels: list[str | None]) -> pa.Array:
     # A file name may hold half a surrogate pair, which Arrow refuses.
     texts = [(label or "").encode(errors="backslashreplace") for label in labels]
-    return pc.utf8_trim(pa.array(texts, pa.string()), PADDING).take(codes)
+    return pc.utf8_trim(pa.array(texts, pa.string()), PADDING)
 
 
 def _label(value: object) -> str:

@@ -15,11 +15,13 @@ import pyarrow as pa
 from cheap_ensemble._warn import warn
 from cheap_ensemble.tabular import reading
 from cheap_ensemble.tabular._inputs import (
+    as_cells,
     cells_in,
     holds_integers,
     holds_moments,
     holds_numbers,
     holds_times,
+    labels_in,
     numbers_in,
 )
 from cheap_ensemble.tabular._units import Floats
@@ -44,6 +46,18 @@ class PreparedColumn:
     unit: str = ""
     dates: reading.DateStyle = reading.DateStyle()
     cycles: list[str] = field(default_factory=list)
+    levels: list[str] | None = None  # None in older folders, whose categories match exactly
+
+    def labels(self, column: pd.Series) -> pd.Series:
+        """A column of categories, each spelled as in training if it was there in any spelling."""
+        if self.levels is None:
+            return column.reset_index(drop=True)
+        codes, labels = labels_in(column)
+        matched, _ = reading.apply_labels(as_cells(labels), self.levels, ())
+        # A dtype of categories may hold spellings that reading would merge.
+        known = set(self.levels)
+        chosen = [own if own in known else m for own, m in zip(labels, matched, strict=True)]
+        return pd.Series(pd.Categorical(pd.Series(chosen, dtype=object))[codes])
 
     def values(self, column: pd.Series) -> Floats:
         """A column of numbers, or of durations or dates in seconds."""
@@ -110,7 +124,7 @@ class Preparation:
             if (prepared := _learn_column(position, column.iloc[rows])) is None:
                 continue
             if prepared.kind == "categories":
-                plain.append((column.name, column.iloc[rows].reset_index(drop=True)))
+                plain.append((column.name, prepared.labels(column.iloc[rows])))
             else:
                 # Blanked rather than dropped, so that messages count rows as the user does.
                 values = prepared.values(column if used is None else column.where(used))[rows]
@@ -138,7 +152,7 @@ class Preparation:
         for prepared in self.columns:
             column = frame.iloc[:, prepared.position]
             if prepared.kind == "categories":
-                plain.append((column.name, column.reset_index(drop=True)))
+                plain.append((column.name, prepared.labels(column)))
             else:
                 values = prepared.values(column)
                 prepared.warn_if_far(column.name, values)
@@ -165,7 +179,8 @@ def _with_range(prepared: PreparedColumn, values: Floats) -> PreparedColumn:
 def _learn_column(position: int, column: pd.Series) -> PreparedColumn | None:
     """A dtype of categories or floats is the user's word, which no guess overrules."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return PreparedColumn(position, "categories")
+        levels = [label for label in labels_in(column)[1] if label is not None]
+        return PreparedColumn(position, "categories", levels=levels)
     if column.dtype.kind == "M":
         return PreparedColumn(position, "dates", dates=reading.DateStyle(zone=_zone_of(column)))
     if holds_moments(column):
@@ -201,7 +216,7 @@ def _learn_text(position: int, column: pd.Series) -> PreparedColumn | None:
         if hardly_repeats:
             _warn_of_identifier(name, n_distinct, 'astype("category")')
             return None
-        return PreparedColumn(position, "categories")
+        return _learn_categories(position, cells)
 
     # pandas would have read plain digits as numbers, so someone has made them text on purpose.
     if not hardly_repeats and all(
@@ -214,7 +229,7 @@ def _learn_text(position: int, column: pd.Series) -> PreparedColumn | None:
                 'astype("category") if that is meant',
                 ColumnWarning,
             )
-        return PreparedColumn(position, "categories")
+        return _learn_categories(position, cells)
     votes = readings.votes()
     mark = max(votes, key=votes.__getitem__, default=".")
     if not votes and (grouped := readings.as_thousands(mark)).any():
@@ -231,6 +246,12 @@ def _learn_text(position: int, column: pd.Series) -> PreparedColumn | None:
     return PreparedColumn(
         position, "numbers", True, decimal=mark, unit=reading.common_unit(readings)
     )
+
+
+def _learn_categories(position: int, cells: pa.Array) -> PreparedColumn:
+    # A frame has its own mark for a gap, so the word None is meant.
+    levels = list(reading.learn_labels(cells, (), keeps_none=True).categories)
+    return PreparedColumn(position, "categories", True, levels=levels)
 
 
 def _learn_dates(position: int, name: Hashable, cells: pa.Array) -> PreparedColumn | None:

@@ -156,3 +156,34 @@ def test_arrow_times_are_seconds(kind, unit):
     times = times - pd.Timestamp(0) if "duration" in kind else times
     column = {"t": times.astype(f"{kind.format(unit)}[pyarrow]")}
     np.testing.assert_array_equal(prepare(column, column)["t"], [1.7e9, np.nan, 1.8e9])
+
+
+@pytest.mark.parametrize(
+    ("training", "new", "expected"),
+    [
+        (["01", "02", "3+", "10"], [1, 2.0, 10], ["01", "02", "10"]),
+        ([" Private", " State  gov"], ["Private", "state gov "], ["Private", "State gov"]),
+        (
+            ["a", "A", "?", "None"],
+            ["A", "?", None, "n/a", "None"],
+            ["A", "gap", "gap", "gap", "None"],
+        ),
+        (["true", "false"], [True, False], ["true", "false"]),
+        (
+            pd.Categorical([" a", "a", "?", "07"]),
+            [" a", "a", "?", 7, "b"],
+            [" a", "a", "?", "07", "b"],
+        ),
+    ],
+)
+def test_categories_are_matched_as_on_the_command_line(training, new, expected):
+    twice = pd.concat([pd.Series(training)] * 2)
+    assert list(prepare({"c": twice}, {"c": new})["c"].astype(object).fillna("gap")) == expected
+
+
+def test_a_loaded_model_matches_categories_too(quick, tmp_path):
+    X = pd.DataFrame({"c": np.resize(["01", "02", "?"], 60)})
+    model = CheapEnsembleRegressor(**quick).fit(X, np.arange(60) % 3)
+    model.save(tmp_path)
+    found = CheapEnsembleRegressor.load(tmp_path).predict(pd.DataFrame({"c": [1, 2, np.nan]}))
+    np.testing.assert_array_equal(found, model.predict(X[:3]))

@@ -11,7 +11,6 @@ import pyarrow as pa
 
 from cheap_ensemble.cli._table.date_columns import DateReader, as_moments
 from cheap_ensemble.cli._table.header import Expected
-from cheap_ensemble.cli._table.labels import apply_labels
 from cheap_ensemble.cli._table.names import counted, find_columns, fold_name, listing, quote
 from cheap_ensemble.cli._table.number_columns import NumberReader
 from cheap_ensemble.cli._table.schema import (
@@ -115,7 +114,9 @@ class NewRows:
                 self._count_far(chunk, place, column, seconds)
                 values = as_moments(seconds)
             else:
-                values, unseen = apply_labels(chunk.cells[place], column, self._missing)
+                values, unseen = reading.apply_labels(
+                    chunk.cells[place], column.levels, self._missing
+                )
                 if unseen:
                     self._n_unseen[column.name] += unseen.total()
                     self._unseen.setdefault(column.name, list(unseen)[:_MOST_EXAMPLES])

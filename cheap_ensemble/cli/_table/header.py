@@ -5,7 +5,7 @@ import statistics
 from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
-from cheap_ensemble.cli._table.names import fold_name, listing, quote, tidy
+from cheap_ensemble.cli._table.names import fold_name, listing, quote
 from cheap_ensemble.tabular import reading
 
 Record = tuple[int, list[str]]  # the line on which a row starts, and its cells
@@ -62,7 +62,9 @@ def read_header(
         return Header(names, line, None)
 
     numbers = list(filter(reading.is_number, cells))
-    is_named_by_number = not set(map(fold_name, expected.names)).isdisjoint(map(tidy, numbers))
+    is_named_by_number = not set(map(fold_name, expected.names)).isdisjoint(
+        map(reading.tidy, numbers)
+    )
     if has_header is None and numbers and (2 * len(numbers) >= len(cells) or is_named_by_number):
         fact = f"{line_word} {line} holds numbers ({listing(numbers, 3)})"
         advice = f"pass --header false, and call the columns column1 to column{len(cells)}"
@@ -71,7 +73,7 @@ def read_header(
                 f"{fact} where the column names should be: add a header line, or {advice}"
             )
         note(f"{fact} and was taken as the header; if it is data, {advice}")
-    names = list(map(tidy, cells))
+    names = list(map(reading.tidy, cells))
     if separator and _has_row_names(len(names), rows[place + 1 :], separator, is_quoted):
         names.insert(0, "")
         if not (first := rows[place + 1][0]).isdecimal():

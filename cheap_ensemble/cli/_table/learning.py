@@ -8,7 +8,6 @@ import pandas as pd
 
 from cheap_ensemble.cli._table.date_columns import ASK_FOR_ORDER, DateReader, as_moments
 from cheap_ensemble.cli._table.header import Expected
-from cheap_ensemble.cli._table.labels import learn_labels
 from cheap_ensemble.cli._table.names import counted, listing, quote
 from cheap_ensemble.cli._table.number_columns import NumberReader
 from cheap_ensemble.cli._table.roles import Places, Roles, training_rows
@@ -151,7 +150,7 @@ class _ColumnReader:
 
     def _add_labels(self, place: int, remark: str) -> None:
         name, is_target = self.table.header[place], place in self.places.targets
-        labels = learn_labels(self.rows.cells[place], self.stated.missing, is_target)
+        labels = reading.learn_labels(self.rows.cells[place], self.stated.missing, is_target)
         levels, n_missing = list(labels.categories), int(labels.isna().sum())
         is_unique = reading.looks_like_names(len(levels), len(labels) - n_missing, len(labels))
         if is_target:
@@ -258,7 +257,7 @@ class _ColumnReader:
         place = self.places.stratify if self.places.group is None else self.places.group
         if place is None:
             return None
-        labels = learn_labels(self.rows.cells[place], self.stated.missing, is_target=True)
+        labels = reading.learn_labels(self.rows.cells[place], self.stated.missing, keeps_none=True)
         if (absent := labels.isna()).any():
             raise ValueError(
                 f"{self.table.locate(self.rows, int(absent.argmax()), place)}: resampling by this "

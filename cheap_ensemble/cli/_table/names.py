@@ -1,28 +1,16 @@
-"""Column names and labels: tidying them, finding them, and quoting them in messages."""
+"""Column names and labels: finding them, and quoting them in messages."""
 
 import difflib
-import unicodedata
 from collections.abc import Iterable, Sequence
 
-_INVISIBLE = dict.fromkeys(map(ord, "\0\ufeff\u200b"))
+from cheap_ensemble.tabular import reading
+
 _LONGEST_QUOTE = 60
-
-
-def tidy(text: str) -> str:
-    """One spelling for texts that look alike: single spaces, and accents joined to letters."""
-    if text.isascii() and text.isprintable():
-        return " ".join(text.split())
-    return " ".join(unicodedata.normalize("NFC", text.translate(_INVISIBLE)).split())
-
-
-def fold(text: str) -> str:
-    """One spelling for Fly Ash and fly_ash."""
-    return tidy(text).casefold().replace("_", " ")
 
 
 def fold_name(name: str) -> str:
     """Also without the # that NumPy puts before a header."""
-    return fold(name).lstrip("# ") or fold(name)
+    return reading.fold(name).lstrip("# ") or reading.fold(name)
 
 
 def quote(text: str) -> str:
@@ -46,7 +34,7 @@ def find_columns(wanted: Sequence[str], header: Sequence[str], purpose: str) -> 
     for place, name in enumerate(header):
         if name:
             places_by_fold.setdefault(fold_name(name), []).append(place)
-    wanted = [tidy(name) for name in wanted]
+    wanted = [reading.tidy(name) for name in wanted]
     taken = set(wanted)
     found, absent = [], []
     for name in wanted:

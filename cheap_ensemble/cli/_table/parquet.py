@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from cheap_ensemble.cli._table.names import quote, tidy
+from cheap_ensemble.cli._table.names import quote
 from cheap_ensemble.cli._table.table import Chunk, Table, chunk_rows
 from cheap_ensemble.tabular import reading
 
@@ -28,7 +28,7 @@ def read_parquet(file: IO[bytes]) -> Table:
             count += len(batch)
             yield Chunk({p: _text(batch.column(names[p]), names[p]) for p in places}, rows, rows)
 
-    return Table(list(map(tidy, names)), chunks)
+    return Table(list(map(reading.tidy, names)), chunks)
 
 
 def _text(column: pa.Array, name: str) -> pa.Array:

@@ -17,7 +17,7 @@ from cheap_ensemble.cli._table.header import (
     is_blank,
     read_header,
 )
-from cheap_ensemble.cli._table.names import counted, fold, listing, quote, tidy
+from cheap_ensemble.cli._table.names import counted, listing, quote
 from cheap_ensemble.cli._table.plain_rows import has_row
 from cheap_ensemble.cli._table.table import Chunk, Table, chunk_rows
 from cheap_ensemble.tabular import reading
@@ -129,13 +129,13 @@ def _data_rows(
 
 
 def _is_total(cell: str) -> bool:
-    return fold(cell).rstrip(":") in _TOTALS
+    return reading.fold(cell).rstrip(":") in _TOTALS
 
 
 def _totals_label(batch: list[Record], known: Collection[str]) -> str | None:
     *above, (_, last) = batch
     for place, cell in enumerate(last):
-        if _is_total(cell) and tidy(cell) not in known:
+        if _is_total(cell) and reading.tidy(cell) not in known:
             return None if any(row[place] == cell for _, row in above) else cell
     return None
 

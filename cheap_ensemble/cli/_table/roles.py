@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cheap_ensemble.cli._table.date_columns import ASK_FOR_ORDER, DateReader
-from cheap_ensemble.cli._table.labels import learn_labels
 from cheap_ensemble.cli._table.names import counted, find_columns, quote
 from cheap_ensemble.cli._table.number_columns import NumberReader
 from cheap_ensemble.cli._table.source import Format
@@ -90,7 +89,9 @@ def training_rows(
     for place in places.targets:
         readings, present = reading.read_cells(rows.cells[place], stated.missing)
         if task != "regression" and not reading.holds_numbers(rows.cells[place], readings, present):
-            present = ~learn_labels(rows.cells[place], stated.missing, is_target=True).isna()
+            present = ~reading.learn_labels(
+                rows.cells[place], stated.missing, keeps_none=True
+            ).isna()
         elif keep[-1] and any(map(_ends_with_its_sum, readings.values.values())):
             where = table.locate(rows, len(rows) - 1, place)
             note(f"skipped the last row: {where} is the sum of the values above it")

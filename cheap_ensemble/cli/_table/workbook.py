@@ -10,7 +10,7 @@ from typing import IO, Any
 
 from cheap_ensemble._extras import needs_extra
 from cheap_ensemble.cli._table.header import SAMPLE_ROWS, Record, find_header, is_blank
-from cheap_ensemble.cli._table.names import fold, listing, quote
+from cheap_ensemble.cli._table.names import listing, quote
 from cheap_ensemble.tabular import reading
 
 with needs_extra("tabular"):
@@ -25,9 +25,9 @@ def read_sheet(
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
     titles = [candidate.title for candidate in book.worksheets]
     if sheet is not None:
-        if fold(sheet) not in map(fold, titles):
+        if reading.fold(sheet) not in map(reading.fold, titles):
             raise ValueError(f"no sheet {quote(sheet)}; the workbook has {listing(titles, 20)}")
-        return _records(book.worksheets[list(map(fold, titles)).index(fold(sheet))])
+        return _records(book.worksheets[list(map(reading.fold, titles)).index(reading.fold(sheet))])
     chosen = max(book.worksheets, key=lambda candidate: _names_found(candidate, expected))
     if len(titles) > 1:
         note(f"read sheet {quote(chosen.title)} of {len(titles)} (--sheet names another)")

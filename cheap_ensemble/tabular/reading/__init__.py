@@ -24,6 +24,7 @@ from cheap_ensemble.tabular.reading._kinds import (
     looks_like_serial_numbers,
     may_be_compact_dates,
 )
+from cheap_ensemble.tabular.reading._labels import apply_labels, learn_labels
 from cheap_ensemble.tabular.reading._missing import missing_cells, missing_codes, read_cells
 from cheap_ensemble.tabular.reading._numbers import (
     EITHER_WAY,
@@ -37,3 +38,4 @@ from cheap_ensemble.tabular.reading._numbers import (
     read_numbers,
 )
 from cheap_ensemble.tabular.reading._ranges import far_outside, suits_logarithm
+from cheap_ensemble.tabular.reading._spelling import fold, tidy
