@@ -59,7 +59,7 @@ class PreparedColumn:
         chosen = [own if own in known else m for own, m in zip(labels, matched, strict=True)]
         return pd.Series(pd.Categorical(pd.Series(chosen, dtype=object))[codes])
 
-    def values(self, column: pd.Series) -> Floats:
+    def values(self, column: pd.Series, has_range: bool = True) -> Floats:
         """A column of numbers, or of durations or dates in seconds."""
         if self.kind == "dates":
             return self._seconds(column)
@@ -67,6 +67,15 @@ class PreparedColumn:
             return numbers_in(column, self.kind == "durations")
         cells = cells_in(column)
         readings, present = reading.read_cells(cells, ())
+        ends = (self.low, self.high) if has_range else None
+        readings, bounds = reading.read_bounds(cells, readings, present, ends)
+        if bounds.any() and not has_range:
+            first = int(bounds.argmax())
+            warn(
+                f"column {column.name!r}: {cells[first].as_py()!r} is read as the number at its "
+                f"bound, {readings.values[self.decimal][first]:g} ({bounds.sum():,} such in all)",
+                ColumnWarning,
+            )
         is_foreign = readings.in_other_unit(self.unit, self.decimal)
         values = np.where(is_foreign, np.nan, readings.values[self.decimal])
         advice = 'correct it, or pass the column with astype("category")'
@@ -127,7 +136,8 @@ class Preparation:
                 plain.append((column.name, prepared.labels(column.iloc[rows])))
             else:
                 # Blanked rather than dropped, so that messages count rows as the user does.
-                values = prepared.values(column if used is None else column.where(used))[rows]
+                blanked = column if used is None else column.where(used)
+                values = prepared.values(blanked, has_range=False)[rows]
                 prepared = _with_range(prepared, values)
                 plain += prepared.plain(name, values)
                 if prepared.kind == "numbers":

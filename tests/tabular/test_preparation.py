@@ -187,3 +187,13 @@ def test_a_loaded_model_matches_categories_too(quick, tmp_path):
     model.save(tmp_path)
     found = CheapEnsembleRegressor.load(tmp_path).predict(pd.DataFrame({"c": [1, 2, np.nan]}))
     np.testing.assert_array_equal(found, model.predict(X[:3]))
+
+
+def test_a_bound_at_an_end_of_the_numbers_is_its_number():
+    ages = ["<17", *map(str, range(17, 90)), "90+", "90+"]
+    with pytest.warns(ColumnWarning, match="'<17' is read as the number at its bound, 17 .3 such"):
+        assert list(prepare({"age": ages})["age"]) == [17, *range(17, 90), 90, 90]
+    with pytest.warns(ColumnWarning) as caught:
+        found = prepare({"age": ages}, {"age": ["90+", "45+", "20"]})
+    np.testing.assert_array_equal(found["age"], [90, np.nan, 20])
+    assert "'45+' in row 1 does not fit" in str(caught[-1].message)

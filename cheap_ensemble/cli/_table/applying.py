@@ -100,9 +100,14 @@ class NewRows:
             )
 
     def _features(self, chunk: Chunk) -> pd.DataFrame:
-        cells = {
-            place: reading.read_cells(chunk.cells[place], self._missing) for place in self._numbers
-        }
+        cells = {}
+        for place, fitted in self._numbers.items():
+            readings, present = reading.read_cells(chunk.cells[place], self._missing)
+            ends = fitted.low, fitted.high
+            cells[place] = (
+                reading.read_bounds(chunk.cells[place], readings, present, ends)[0],
+                present,
+            )
         numbers = self._reader.read(chunk, cells)
         features = {}
         for place, column in self._columns.items():

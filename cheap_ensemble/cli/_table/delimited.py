@@ -29,9 +29,8 @@ def read_lines(file: IO[bytes], encoding: str) -> Iterator[str]:
     text = io.TextIOWrapper(file, encoding=encoding, newline=None)
     try:
         yield text.readline().removeprefix("\ufeff")
-        # Not `yield from`, which would close the file along with this generator.
-        for line in text:  # noqa: UP028
-            yield line
+        for line in text:
+            yield line.rstrip("\x1a")  # DOS ends a file with it
     except UnicodeError:
         raise ValueError(describe_bad_bytes(file, encoding)) from None
     finally:

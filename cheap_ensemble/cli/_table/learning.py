@@ -86,7 +86,8 @@ class _ColumnReader:
             cells = reading.read_cells(self.rows.cells[place], self.stated.missing)
             kind = self._kind(place, *cells)
             if kind == "numbers":
-                numbers[place] = cells  # read together below, since they share a decimal mark
+                # Read together below, since they share a decimal mark.
+                numbers[place] = self._with_bounds(place, *cells), cells[1]
             elif kind == "dates":
                 self._add_dates(place)
             else:
@@ -137,13 +138,25 @@ class _ColumnReader:
             return "labels"
         if place in self.places.numeric or task == "regression":
             return "numbers"
-        kind = reading.kind_of(cells, readings, present)
+        kind = reading.kind_of(cells, readings, present, is_target)
         if kind == "dates" and is_target:
             kind = "numbers" if readings.readable[present].all() else "labels"
         if kind != "numbers":
             return kind
         is_zero_or_one = np.isin(np.fmin(*readings.values.values()), (0, 1)) & ~readings.ambiguous
         return "0 and 1" if self.places.targets == [place] and is_zero_or_one.all() else "numbers"
+
+    def _with_bounds(
+        self, place: int, readings: reading.Readings, present: reading.Flags
+    ) -> reading.Readings:
+        cells = self.rows.cells[place]
+        readings, bounds = reading.read_bounds(cells, readings, present)
+        if bounds.any():
+            self.note(
+                f"column {quote(self.table.header[place])}: read {counted(int(bounds.sum()), 'cell')} "
+                f"as the number at their bound: {listing(cells.filter(bounds).unique().to_pylist())}"
+            )
+        return readings
 
     def _leave_out(self, place: int, reason: str) -> None:
         self._report[place] = ("left out", reason)

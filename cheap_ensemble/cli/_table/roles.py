@@ -88,7 +88,9 @@ def training_rows(
     keep = np.ones(len(rows), dtype=bool)
     for place in places.targets:
         readings, present = reading.read_cells(rows.cells[place], stated.missing)
-        if task != "regression" and not reading.holds_numbers(rows.cells[place], readings, present):
+        if task != "regression" and not reading.holds_numbers(
+            rows.cells[place], readings, present, is_target=True
+        ):
             present = ~reading.learn_labels(
                 rows.cells[place], stated.missing, keeps_none=True
             ).isna()

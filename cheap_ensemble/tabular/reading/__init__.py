@@ -3,6 +3,7 @@
 It imports neither torch nor scikit-learn, so a fault in a file is reported without waiting.
 """
 
+from cheap_ensemble.tabular.reading._bounds import read_bounds
 from cheap_ensemble.tabular.reading._calendar import calendar_columns, cycles_in, date_text
 from cheap_ensemble.tabular.reading._dates import (
     Dates,

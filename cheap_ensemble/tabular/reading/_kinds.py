@@ -24,17 +24,18 @@ _OPEN_LEVEL = (
 )
 # PC 17599, V57, 85123A, 12b, 4X17; but not 12k or 300g, which have a unit.
 _CODE = r"^([A-Za-z].*\d.*|\d+([A-JLNP-Z][A-Z]?|[a-d])|\d+[A-Za-z]+\d+[A-Za-z0-9]*)$"
+_WORD, _LETTERS, _SHORT_CODE = r"^\pL{3}[\pL -]*$", r"^[A-Z]{1,2}$", r"^[A-Z]{0,2}\d+[A-Za-z]{0,2}$"
 _MISTYPED = r"^[0-9.,OolI]+$"
 _FEW_LEVELS, _MOST_OPEN_LEVELS = 12, 50
 _FEWEST_CODES = 3
 _FEWEST_COMPACT_DATES = 5
 
 
-def kind_of(cells: pa.Array, readings: Readings, present: Flags) -> Kind:
+def kind_of(cells: pa.Array, readings: Readings, present: Flags, is_target: bool = False) -> Kind:
     """What a column of text holds. "codes" are labels that look like numbers."""
     if not present.any():
         return "labels"
-    if not holds_numbers(cells, readings, present):
+    if not holds_numbers(cells, readings, present, is_target):
         return "dates" if holds_dates(cells.filter(present)) else "labels"
     if may_be_compact_dates(readings.values["."][present]):
         distinct = cells.filter(present).unique()
@@ -82,7 +83,9 @@ def common_unit(readings: Readings) -> str:
     return unit if len(np.unique(numbers)) > 2 else ""
 
 
-def holds_numbers(cells: pa.Array, readings: Readings, present: Flags) -> bool:
+def holds_numbers(
+    cells: pa.Array, readings: Readings, present: Flags, is_target: bool = False
+) -> bool:
     """Whether half the cells, or nearly all different ones, are numbers, and the rest mistakes."""
     in_unit = (readings.units == "") | (readings.units == common_unit(readings))
     is_number = readings.readable & in_unit
@@ -92,7 +95,12 @@ def holds_numbers(cells: pa.Array, readings: Readings, present: Flags) -> bool:
     if len(numbers) < len(words) and len(numbers.unique()) < 10 * len(words.unique()):
         return False
     are_whole = not (np.fmin(*readings.values.values())[is_number] % 1).any()
-    return not (are_whole and _are_levels(numbers, words)) and not _are_codes(numbers, words)
+    if are_whole and _are_levels(numbers, words):
+        return False
+    # For a target, a wrong guess would turn a regression into a classification.
+    if are_whole and not is_target and _are_names(numbers, words):
+        return False
+    return not _are_codes(numbers, words)
 
 
 def _are_levels(numbers: pa.Array, words: pa.Array) -> bool:
@@ -103,6 +111,28 @@ def _are_levels(numbers: pa.Array, words: pa.Array) -> bool:
     # A slip of the finger happens once, and a level recurs.
     counts = words.value_counts().field("counts").to_numpy()
     return n_numbers <= min(_FEW_LEVELS, len(numbers) / 2) and counts.min() > 1
+
+
+def _are_names(numbers: pa.Array, words: pa.Array) -> bool:
+    """Whether whole numbers that repeat name things, as the words among them do."""
+    n_numbers = len(numbers.unique())
+    if n_numbers > len(numbers) / 2:
+        return False
+    distinct, counts = words.value_counts().flatten()
+    counts = counts.to_numpy()
+
+    def match(pattern: str) -> Flags:
+        is_mistyped = flags(pc.match_substring_regex(distinct, _MISTYPED))
+        return flags(pc.match_substring_regex(distinct, pattern)) & ~is_mistyped
+
+    # No slip of the finger spells a word: 4, 6, 8, rotary.
+    if n_numbers <= _FEW_LEVELS and (match(_WORD) | (counts > 1)).all():
+        return True
+    # One or two letters may mark a trace or a gap among measurements, as T and M do for rain.
+    letters = match(_LETTERS) & (counts > 1)
+    names = match(_CODE) & match(_SHORT_CODE) & (counts >= _FEWEST_CODES)
+    names |= letters & (letters.sum() >= _FEWEST_CODES)
+    return counts[names].sum() > len(words) / 2
 
 
 def _are_codes(numbers: pa.Array, words: pa.Array) -> bool:

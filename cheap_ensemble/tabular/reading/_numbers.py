@@ -13,7 +13,7 @@ Flags = NDArray[np.bool_]
 Values = NDArray[np.float64]
 
 MARK_NAMES = {".": "decimal point", ",": "decimal comma"}
-PADDING = " \t\r\n\xa0\u202f\u3000\0\ufeff\u200b"
+PADDING = " \t\r\n\xa0\u202f\u3000\0\x1a\ufeff\u200b"  # \x1a ends a DOS file
 CURRENCIES = "$€£¥₹₩₽₺₪"
 # 1.234 and 1,234 are each a thousand times more under one decimal mark than under the other.
 EITHER_WAY = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"

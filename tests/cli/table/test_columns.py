@@ -229,3 +229,23 @@ def test_odd_new_rows_are_reported(apply, notes):
         "2 missing cells, in 'w', 'kind'",
         "predicted 1 row without a value for any feature, first line 5 (data row 4)",
     ]
+
+
+def test_a_bound_is_a_number_only_at_an_end_of_the_column(learn, apply, notes):
+    training = table(age=[*range(17, 90), "90+"])
+    assert list(learn(training).features["age"]) == list(range(17, 91)) and "'90+'" in notes[0]
+    assert list(apply(training, "w,age\n1,90+\n").features["age"]) == [90]
+    assert list(learn(table(x=["<0.5", 0.7, 1.2, 3])).features["x"]) == [0.5, 0.7, 1.2, 3]
+    for slip in ("45+", "<1"):
+        with pytest.raises(ValueError, match="is not a number"):
+            learn(table(x=[0.7, 1.2, 3, 50.5, slip]))
+
+
+def test_one_word_does_not_turn_a_numeric_target_into_classes(learn):
+    with pytest.raises(ValueError, match="'five' is not a number"):
+        learn(table(y=[3, 4, 5] * 9 + ["five"]))
+
+
+@pytest.mark.parametrize("end", ["6\x1a", '"6\x1a"\n', '"6"\x1a', "6\r\n\x1a"])
+def test_the_end_mark_of_a_dos_file_is_no_data(learn, end):
+    assert list(learn(f"x,y\n1,2\n3,4\n5,{end}").targets["y"]) == [2, 4, 6]
