@@ -26,6 +26,7 @@ _MISSING = [
 ]
 _NINES = re.compile(r"-?99+(\.9+)?|-9(\.9+)?")
 _FEWEST_OTHERS = 10
+_MOST_CODES = 3  # as for refused, not known and not asked
 
 Name = TypeVar("Name")
 
@@ -55,34 +56,57 @@ def read_cells(cells: pa.Array, missing: tuple[str, ...]) -> tuple[Readings, Fla
 def missing_codes(columns: Mapping[Name, Values]) -> dict[float, list[Name]]:
     """Numbers such as -999 that probably mean "missing", each with the columns that hold it.
 
-    Such a number is far from the rest of its column. An outlier is too, so it must also be all
-    nines, or a negative whole number that recurs, or recur at an end of several columns.
+    Such a number is far from the rest of its column, alone or with a few like it. An outlier is
+    too, so it must also be all nines or stand with such a number, or be a negative whole number
+    that recurs, or recur at an end of several columns.
     """
     ends: dict[float, list[Name]] = defaultdict(list)
     recurring: dict[float, int] = defaultdict(int)
     codes = []
     for name, values in columns.items():
         seen = values[~np.isnan(values)]
-        for end in (float(seen.min()), float(seen.max())) if len(seen) else ():
-            is_nines = bool(_NINES.fullmatch(f"{end:.15g}"))
-            if not (is_nines or (end.is_integer() and abs(end) > 1) or end == -1):
-                continue
-            ends[end].append(name)
-            others = seen[seen != end]
-            if _stands_apart(end, others):
-                recurs = len(seen) - len(others) > 2
-                recurring[end] += recurs
-                if is_nines or (recurs and (end < 0 or recurring[end] > 1)):
-                    codes.append(end)
+        distinct, counts = np.unique(seen, return_counts=True)
+        for inward, n_rows in ((distinct, counts), (distinct[::-1], counts[::-1])):
+            group = _group_apart(inward, seen)
+            for end in group or map(float, inward[:1]):
+                ends[end].append(name)
+            recurs = n_rows[: len(group)] > 2
+            if len(group) == 1:
+                recurring[group[0]] += recurs[0]
+            if any(map(_is_nines, group)) or all(
+                often and (end < 0 or recurring[end] > 1)
+                for end, often in zip(group, recurs, strict=True)
+            ):
+                codes += group
     return {code: ends[code] for code in codes}
 
 
+def _is_nines(value: float) -> bool:
+    return bool(_NINES.fullmatch(f"{value:.15g}"))
+
+
+def _group_apart(inward: Values, seen: Values) -> list[float]:
+    """The most values from an end that could all be codes, and lie far from the others."""
+    group: list[float] = []
+    for size, last in enumerate(map(float, inward[:_MOST_CODES]), 1):
+        if not (_is_nines(last) or (last.is_integer() and (last > 1 or last < 0))):
+            break
+        if len(rest := inward[size:]) < 2:
+            break
+        gap, width = abs(float(rest[0]) - last), abs(last - float(inward[0]))
+        are_all_negatives = max(last, inward[0]) < 0 <= rest.min()
+        if are_all_negatives or gap > 2 * width:
+            others = seen[~np.isin(seen, inward[:size])]
+            if len(others) >= _FEWEST_OTHERS and _is_far(gap, rest, others, are_all_negatives):
+                group = inward[:size].tolist()
+    return group
+
+
 @np.errstate(over="ignore")
-def _stands_apart(end: float, others: Values) -> bool:
-    if len(others) < _FEWEST_OTHERS or others.min() == others.max():
-        return False
-    gap = np.abs(others - end).min()
-    if end < 0 <= others.min():
-        # The only negative value needs less distance. The -1 of -1, 0, 1 is no farther than a step.
-        return gap > np.ptp(np.quantile(others, [0.25, 0.75])) and gap > 1
-    return gap > 3 * np.ptp(others) or (gap > np.ptp(others) and len(np.unique(others)) > 10)
+def _is_far(gap: float, rest: Values, others: Values, are_all_negatives: bool) -> bool:
+    """`rest` holds the different `others`, the nearest first."""
+    if are_all_negatives:
+        # They need less distance, however wide the column. The -1 of -1, 0, 1 is just a step away.
+        spread = np.ptp(np.quantile(others, [0.25, 0.75]))
+        return gap > max(1, min(spread, np.ptp(rest[:_FEWEST_OTHERS])))
+    return gap > 3 * np.ptp(rest) or (gap > np.ptp(rest) and len(rest) > 10)
