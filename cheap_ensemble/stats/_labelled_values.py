@@ -1,35 +1,62 @@
 """Matching the values that a function returns on resamples, by label, with those on the data."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from cheap_ensemble._warn import warn
-from cheap_ensemble.stats._frames import is_pandas, is_polars_frame
+from cheap_ensemble.stats._frames import is_pandas, is_polars, is_polars_frame
+from cheap_ensemble.stats._key_columns import (
+    columns_of,
+    count_keys,
+    is_count,
+    is_numeric,
+    lacks_an_index,
+    without_first,
+)
 
 
 class ValueLabels:
     """The labels of a function's value on the data, if it has any.
 
-    A pandas object has its index and columns. A Polars frame has no index, so the leading columns
-    that tell its rows apart, as the keys of `group_by` do, serve as one.
+    A pandas object has its index and columns. In a frame without an index, the leading columns
+    that tell its rows apart, as the keys of a grouping do, serve as one. Each part of a tuple or
+    list has its own labels.
+
+    Attributes:
+        may_be_unordered: whether the value holds rows from Polars that have no labels.
     """
 
-    def __init__(self, function: str, value: Any) -> None:
+    def __init__(self, function: str, value: Any, data: Sequence[Any]) -> None:
         self._function = function
-        self._keys = _key_columns(value) if is_polars_frame(value) else []
+        self._parts = (
+            [ValueLabels(function, part, data) for part in value] if _holds_labelled(value) else []
+        )
+        self._n_keys = count_keys(value, data) if lacks_an_index(value) else 0
+        self._is_from_polars = any(map(is_polars_frame, data)) and is_polars_frame(value)
+        keys = columns_of(value)[: self._n_keys] if self._n_keys else []
+        # A frame of numbers alone is a result as it stands, and keeps its shape.
+        self._keeps_keys = not self._is_from_polars and all(map(is_numeric, keys))
         self._labels = self._read(value)
-        self._first_column = _first_column(value)
+        self._first_column = [] if keys else _first_column(value)
+        self.may_be_unordered: bool = any(part.may_be_unordered for part in self._parts) or (
+            is_polars(value) and not keys and len(value) > 1
+        )
 
     def aligned(self, value: Any, where: str) -> Any:
         """The numbers of `value`, in the order that their labels had on the data."""
+        if self._parts and isinstance(value, tuple | list) and len(value) == len(self._parts):
+            return [p.aligned(each, where) for p, each in zip(self._parts, value, strict=True)]
         labels = self._read(value)
-        if not self._keys:
+        if self._first_column:
             self._check_not_reordered(value, where)
-        elif labels:
-            value = value.drop(self._keys)
+        if not self._keeps_keys and _is_frame(value):
+            value = without_first(value, self._n_keys)
         if labels == self._labels or len(labels) != len(self._labels):
             return value
+        if self._n_keys and self._keeps_keys and _are_other_values(labels[0], self._labels[0]):
+            labels[0] = self._labels[0]  # such as each group's maximum, which only looked like keys
         numbers = np.asarray(value)
         for axis, (expected, found) in enumerate(zip(self._labels, labels, strict=True)):
             if (order := self._order(expected, found, where)) is not None:
@@ -37,14 +64,13 @@ class ValueLabels:
         return numbers
 
     def _read(self, value: Any) -> list[list[Any]]:
+        if self._n_keys and _is_frame(value):
+            keys = zip(*(key.to_list() for key in columns_of(value)[: self._n_keys]), strict=True)
+            rows = [_comparable(row if len(row) > 1 else row[0]) for row in keys]
+            return [rows, list(value.columns)[0 if self._keeps_keys else self._n_keys :]]
         if is_pandas(value):
             return [[_comparable(label) for label in axis] for axis in value.axes]
-        if not is_polars_frame(value):
-            return []
-        if not self._keys:
-            return [list(range(len(value))), value.columns]
-        rows = [row if len(row) > 1 else row[0] for row in value.select(self._keys).rows()]
-        return [rows, value.drop(self._keys).columns]
+        return [list(range(len(value))), value.columns] if is_polars_frame(value) else []
 
     def _order(self, expected: list[Any], found: list[Any], where: str) -> list[int] | None:
         if found == expected:
@@ -64,35 +90,48 @@ class ValueLabels:
             return [places[label] for label in expected]
         # The largest few values, or bins cut at quantiles, have other labels each time.
         problem = f"lacks the label {missing[0]!r}" if missing else "repeats labels"
-        warn(
-            f"the value of {self._function} on a resample {problem}, so it is matched with the "
-            "data's by position. If that is meant, return .to_numpy(); if not, return the same "
-            "labels each time",
-            RuntimeWarning,
-        )
+        warn_of_position(self._function, problem)
         return None
 
     def _check_not_reordered(self, value: Any, where: str) -> None:
-        """Keys that are floats cannot be told from values, until they come in another order."""
+        """Some keys cannot be told from values, until they come in another order."""
         expected, found = self._first_column, _first_column(value)
         if found != expected and len(set(found)) == len(found) > 1 and set(found) == set(expected):
-            raise ValueError(
-                f"{self._function} returned its rows in another order on {where} than on the "
-                f"data: sort them by {value.columns[0]!r}"
-            )
+            if self._is_from_polars:
+                raise ValueError(
+                    f"{self._function} returned its rows in another order on {where} than on the "
+                    f"data: sort them by {value.columns[0]!r}"
+                )
+            warn_of_position(self._function, f"has {value.columns[0]!r} in another order")
+
+
+def warn_of_position(function: str, problem: str) -> None:
+    warn(
+        f"the value of {function} on a resample {problem}, so it is matched with the "
+        "data's by position. If that is meant, return .to_numpy(); if not, return the same "
+        "labels each time",
+        RuntimeWarning,
+    )
+
+
+def _holds_labelled(value: Any) -> bool:
+    return isinstance(value, tuple | list) and any(
+        is_pandas(part) or is_polars(part) or _holds_labelled(part) for part in value
+    )
+
+
+def _is_frame(value: Any) -> bool:
+    return is_polars_frame(value) or (is_pandas(value) and value.ndim == 2)
+
+
+def _are_other_values(found: list[Any], expected: list[Any]) -> bool:
+    return len(found) == len(expected) and set(found) != set(expected)
 
 
 def _first_column(value: Any) -> list[Any]:
-    return value.to_series().to_list() if is_polars_frame(value) and value.width > 1 else []
-
-
-def _key_columns(frame: Any) -> list[str]:
-    for count, dtype in enumerate(frame.dtypes[:-1], 1):
-        if dtype.is_float() or (len(frame) == 1 and dtype.is_numeric()):
-            break
-        if frame.select(frame.columns[:count]).n_unique() == len(frame):
-            return list(frame.columns[:count])
-    return []
+    if not lacks_an_index(value) or value.shape[1] < 2 or is_count(first := columns_of(value)[0]):
+        return []
+    return first.to_list()
 
 
 def _comparable(label: Any) -> Any:

@@ -116,8 +116,11 @@ def nested_bootstrap(
         generator = stream(entropy, 0)
         return run(*samples.take(samples.all_rows()), rng=generator)
 
+    def first_run_on(rows: list[Rows]) -> Any:
+        return run(*samples.take(rows), rng=stream(entropy, 0))
+
     with progress_bar(n_runs + n_resamples * runs_each, "run", progress) as advance:
-        outputs = Outputs("run", samples.first_value(first_run))
+        outputs = Outputs("run", samples.first_value(first_run), samples, first_run_on)
         advance(1)
 
         def runs(rows: list[Rows], where: str, count: int, rng: np.random.Generator) -> list[Any]:

@@ -1,5 +1,6 @@
 """Checks on what the user's function returns."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,15 +8,23 @@ from numpy.typing import NDArray
 
 from cheap_ensemble._warn import warn
 from cheap_ensemble.stats._intervals import finite_array
-from cheap_ensemble.stats._labelled_values import ValueLabels
+from cheap_ensemble.stats._labelled_values import ValueLabels, warn_of_position
 from cheap_ensemble.stats._region import relative_precision
+from cheap_ensemble.stats._row_order import looks_reordered, order_changes
+from cheap_ensemble.stats._samples import Samples
+from cheap_ensemble.stats._schemes import Rows
 
 
 class Outputs:
     """Reads a function's values as arrays: real, finite, and laid out as its `first` value is."""
 
-    def __init__(self, function: str, first: Any) -> None:
-        self._function, self._labels = function, ValueLabels(function, first)
+    def __init__(
+        self, function: str, first: Any, samples: Samples, evaluate: Callable[[list[Rows]], Any]
+    ) -> None:
+        """`evaluate` gives the function's value on some rows, as it gave `first` on all."""
+        self._function, self._labels = function, ValueLabels(function, first, samples.frames)
+        self._sizes, self._evaluate = samples.sizes, evaluate
+        self._doubts_order = self._labels.may_be_unordered
         numbers = self._labels.aligned(first, "the data")
         self.first = finite_array(f"the value of {function} on the data", numbers)
         self.precision = relative_precision(numbers)
@@ -30,7 +39,18 @@ class Outputs:
                 f"{self._function} changed shape: it returned shape {output.shape} on {where}, "
                 f"where {self.first.shape} was expected"
             )
+        if self._doubts_order and looks_reordered(output, self.first):
+            self._check_order()
         return output
+
+    def _check_order(self) -> None:
+        """Once, and only on suspicion, since it costs evaluations."""
+        self._doubts_order = False
+        if order_changes(
+            lambda rows: self.read(self._evaluate(rows), "the data"), self._sizes, self.first
+        ):
+            problem = "has no labels and comes in another order (sort it, or keep group_by's keys)"
+            warn_of_position(self._function, problem)
 
     def equals_first(self, value: Any) -> bool:
         """To rounding, since the order of a sum may differ."""

@@ -48,6 +48,11 @@ class Samples:
         return any(map(is_pandas, self._samples))
 
     @property
+    def frames(self) -> list[Any]:
+        """The samples that reach the function as pandas or Polars objects."""
+        return [sample for sample in self._samples if is_pandas(sample) or is_polars(sample)]
+
+    @property
     def first_axis(self) -> int:
         """`axis`, counted from the front of the first sample."""
         return self._axes[0]

@@ -50,7 +50,10 @@ class Statistic:
             self._keywords, self.stacks = {"axis": -1}, True
 
     def on_data(self) -> NDArray[np.float64]:
-        self._outputs = Outputs("statistic", self._samples.first_value(self._call_on_data))
+        first = self._samples.first_value(self._call_on_data)
+        self._outputs = Outputs(
+            "statistic", first, self._samples, lambda rows: self._call(Resample(rows))
+        )
         self._shape, self.precision = self._outputs.first.shape, self._outputs.precision
         return self._outputs.first
 

@@ -129,3 +129,74 @@ def test_statistics_written_for_arrays_still_take_polars_data(pl):
         (frame, lambda x: x.T[0].var()),
     ):
         np.testing.assert_allclose(values(data, statistic), variances)
+
+
+@pytest.mark.parametrize("container", [tuple, list])
+def test_each_part_of_a_tuple_or_list_is_matched_by_its_labels(container):
+    def parts(t):
+        means = t.groupby("shop", sort=False).sales.mean()
+        return container([means, 2 * means.sort_index(), [means.sum()] * 3])
+
+    expected = [MEANS[FIRST_SEEN], 2 * MEANS, [MEANS.sum(0)] * 3]
+    np.testing.assert_allclose(values(TABLE, parts), expected)
+
+
+@pytest.mark.parametrize("keys", ["shop", ["shop", "name"]])
+def test_leading_words_of_a_pandas_frame_are_its_labels(keys):
+    table = TABLE.assign(name=TABLE.shop.str.upper())
+    found = values(table, lambda t: t.groupby(keys, sort=False, as_index=False).sales.mean())
+    np.testing.assert_allclose(found, MEANS[FIRST_SEEN, None])
+
+
+@pytest.mark.parametrize("step", [1, 0.5])
+def test_numeric_keys_of_a_pandas_frame_order_it_and_stay_in_the_result(step):
+    table = TABLE.assign(code=step * SHOP)
+    with pytest.warns(RuntimeWarning, match="constant .* in 3 of its 6"):
+        found = values(table, lambda t: t.groupby("code", sort=False).sales.mean().reset_index())
+    np.testing.assert_allclose(found[:, 0].T, [step * FIRST_SEEN] * 12)
+    np.testing.assert_allclose(found[:, 1], MEANS[FIRST_SEEN])
+
+
+def test_keys_that_the_data_does_not_have_are_not_reordered_in_silence():
+    def means(t):
+        return t.groupby(t.code + 7, sort=False).sales.mean().reset_index()
+
+    with pytest.warns(RuntimeWarning, match="'code' in another order.*by position"):
+        assert values(TABLE, means).shape == (3, 2, 12)
+
+
+def test_leading_counts_are_values(pl):
+    def polars(t):
+        return t.group_by("shop").agg(pl.len(), pl.mean("sales")).sort("shop").drop("shop")
+
+    def pandas(t):
+        return t.groupby("shop").sales.agg(["size", "mean"]).reset_index(drop=True)
+
+    table = TABLE[(SHOP > 0) | (TABLE.index > 5)].drop(TABLE.index[SHOP == 1][:1])
+    expected = values(table, lambda t: pandas(t).to_numpy())
+    assert len(set(pandas(table)["size"])) == 3
+    np.testing.assert_allclose(values(pl.DataFrame(table.to_dict("list")), polars), expected)
+    np.testing.assert_allclose(values(table, pandas), expected)
+
+
+def test_a_polars_frame_made_from_arrays_keeps_its_shape(pl):
+    def means(rows):
+        frame = pl.DataFrame({"code": SHOP[rows], "sales": SALES[rows]})
+        return frame.group_by("code").mean().sort("code")
+
+    with pytest.warns(RuntimeWarning, match="constant"):
+        np.testing.assert_allclose(values(np.arange(120), means)[:, 1], MEANS)
+
+
+def test_a_polars_series_in_changing_order_is_reported(pl):
+    def means(t, rng=None):
+        return t.group_by("shop", maintain_order=True).agg(pl.mean("sales"))["sales"]
+
+    frame = pl.DataFrame(TABLE.to_dict("list"))
+    with pytest.warns(RuntimeWarning, match="has no labels and comes in another order"):
+        values(frame, means)
+    with pytest.warns(RuntimeWarning, match="has no labels and comes in another order"):
+        stats.nested_bootstrap((frame,), means, n_runs=2, rng=0)
+    np.testing.assert_allclose(values(frame, lambda t: means(t.sort("shop"))), MEANS)
+    # Groups with like means change rank by chance, which is no change of order.
+    values(frame.with_columns(sales=SALES - 10 * SHOP), lambda t: means(t.sort("shop")))
