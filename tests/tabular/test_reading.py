@@ -30,6 +30,7 @@ def kind(cells):
         *("%Y-%m-%d", "%Y/%m/%d %H:%M", "%Y-%m-%dT%H:%M:%S", "%Y-%m-%d %H:%M:%S.%f", "%Y%m%d"),
         *("%d/%m/%Y", "%m/%d/%Y %I:%M %p", "%d.%m.%Y %H.%M.%S", "%d-%m-%y", "%m/%d/%y", "%d.%m.%y"),
         *("%d %b %Y", "%d-%b-%y", "%B %d, %Y", "%A, %d %B %Y at %H:%M", "%d%b%Y:%H:%M:%S", "%Y-%m"),
+        *("%Y%m%d%H", "%Y%m%d%H%M", "%Y%m%d%H%M%S", "%m/%d/%Y %I %p"),
         *("%a %b %d %H:%M:%S %Y", "%Y%m%dT%H%M%S", "%b %Y", "%b-%y", "%m/%Y", "%Y年%m月%d日"),
     ],
 )

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from cheap_ensemble.cli._table.decoding import describe_bad_bytes
 from cheap_ensemble.cli._table.header import SAMPLE_ROWS, Record, find_header, is_blank
-from cheap_ensemble.cli._table.names import fold_name
+from cheap_ensemble.cli._table.names import fold_name, quote
 from cheap_ensemble.cli._table.plain_rows import split_plain
 from cheap_ensemble.tabular import reading
 
@@ -51,6 +51,25 @@ def uncommented(lines: Iterator[str], expected: Collection[str]) -> Iterator[str
         if is_wanted and len(names) == len(_WORD.findall(start[-1])):
             start[-2] = _WORD.sub(lambda _: names.pop(0), start[-1])
     return chain(start, lines)
+
+
+def without_footer(lines: Iterator[str], note: Callable[[str], None]) -> Iterator[str]:
+    """The lines, without the comments that NumPy writes below a last row of numbers."""
+    above = ""
+    comments: list[str] = []
+    for line in lines:
+        if line.startswith("# ") or (comments and not line.strip()):
+            comments.append(line)
+            continue
+        if comments:
+            yield from comments
+            comments = []
+        yield (above := line)
+    cells = _WORD.findall(above)
+    if comments and cells and all(cell == "nan" or reading.is_number(cell) for cell in cells):
+        note(f"skipped the comment below the table, {quote(comments[0].strip())}")
+    else:
+        yield from comments
 
 
 class DelimitedText(Iterator[Record]):

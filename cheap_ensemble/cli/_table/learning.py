@@ -152,9 +152,10 @@ class _ColumnReader:
         cells = self.rows.cells[place]
         readings, bounds = reading.read_bounds(cells, readings, present)
         if bounds.any():
+            spellings = cells.filter(bounds).unique().to_pylist()
             self.note(
-                f"column {quote(self.table.header[place])}: read {counted(int(bounds.sum()), 'cell')} "
-                f"as the number at their bound: {listing(cells.filter(bounds).unique().to_pylist())}"
+                f"column {quote(self.table.header[place])}: a cell such as {listing(spellings)} "
+                f"was read as the number at its bound ({counted(int(bounds.sum()), 'such cell')})"
             )
         return readings
 

@@ -16,6 +16,7 @@ from cheap_ensemble.cli._table.delimited import (
     detect_separator,
     read_lines,
     uncommented,
+    without_footer,
 )
 from cheap_ensemble.cli._table.header import Expected
 from cheap_ensemble.cli._table.records import table_from_records
@@ -89,9 +90,13 @@ def _read(
             f"--encoding must name a text encoding such as cp1252, got {encoding!r}"
         ) from None
     names = () if stated.header is False else expected.names
+
+    def lines(note: Callable[[str], None]) -> Iterator[str]:
+        return without_footer(uncommented(read_lines(file, encoding), names), note)
+
     if stated.separator:
         separator = SEPARATORS[stated.separator]
     else:
-        separator = detect_separator(uncommented(read_lines(file, encoding), names), names)
-    text = DelimitedText(uncommented(read_lines(file, encoding), names), separator)
+        separator = detect_separator(lines(lambda _: None), names)
+    text = DelimitedText(lines(note), separator)
     return table_from_records(text, stated.header, expected, note)

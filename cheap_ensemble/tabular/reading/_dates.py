@@ -19,6 +19,10 @@ from cheap_ensemble.tabular.reading._numbers import Values, flags
 
 _WITH_COLONS = {
     r"^(\d{8})[t ](\d\d)(\d\d)(\d\d)": r"\1 \2:\3:\4",
+    r"^(\d{8})(\d\d)(\d\d)(\d\d)(\.0+)?$": r"\1 \2:\3:\4",
+    r"^(\d{8})(\d\d)(\d\d)(\.0+)?$": r"\1 \2:\3",
+    r"^(\d{8})(\d\d)(\.0+)?$": r"\1 \2:00",
+    r" (\d\d?) ?([ap]\.?m\.?)$": r" \1:00 \2",
     r"(\d{4}) (\d\d?)\.(\d\d)\.(\d\d)$": r"\1 \2:\3:\4",
 }
 _PARTS = (

@@ -45,8 +45,9 @@ def kind_of(cells: pa.Array, readings: Readings, present: Flags, is_target: bool
 
 
 def may_be_compact_dates(values: Values) -> bool:
-    """Whether numbers lie where dates such as 20240131 do."""
-    return bool(((values >= 1900_01_01) & (values <= 2100_12_31)).all())
+    """Whether numbers lie where dates such as 20240131 do, with or without a time's digits."""
+    days = (values // 100**n_time_parts for n_time_parts in range(4))
+    return any(((each >= 1900_01_01) & (each <= 2100_12_31)).all() for each in days)
 
 
 def is_saved_index(name: str) -> bool:

@@ -109,4 +109,4 @@ def _is_far(gap: float, rest: Values, others: Values, are_all_negatives: bool) -
         # They need less distance, however wide the column. The -1 of -1, 0, 1 is just a step away.
         spread = np.ptp(np.quantile(others, [0.25, 0.75]))
         return gap > max(1, min(spread, np.ptp(rest[:_FEWEST_OTHERS])))
-    return gap > 3 * np.ptp(rest) or (gap > np.ptp(rest) and len(rest) > 10)
+    return bool(gap > 3 * np.ptp(rest) or (gap > np.ptp(rest) and len(rest) > 10))

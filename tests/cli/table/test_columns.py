@@ -249,3 +249,11 @@ def test_one_word_does_not_turn_a_numeric_target_into_classes(learn):
 @pytest.mark.parametrize("end", ["6\x1a", '"6\x1a"\n', '"6"\x1a', "6\r\n\x1a"])
 def test_the_end_mark_of_a_dos_file_is_no_data(learn, end):
     assert list(learn(f"x,y\n1,2\n3,4\n5,{end}").targets["y"]) == [2, 4, 6]
+
+
+@pytest.mark.parametrize("delimiter", [" ", ","])
+def test_the_footer_that_numpy_writes_is_no_data(learn, notes, tmp_path, delimiter):
+    path, rows = tmp_path / "saved.txt", [[1, 2], [3, 4], [5, 7]]
+    np.savetxt(path, rows, delimiter=delimiter, header="x y", footer="the end\nof run 3")
+    assert list(learn(path).targets["y"]) == [2, 4, 7] and "'# the end'" in notes[-1]
+    assert list(learn("x,y\na,1\n# b,2\na,3\n# b,5\n").targets["y"]) == [1, 2, 3, 5]
