@@ -66,6 +66,7 @@ def test_dates_by_hand(cells, expected):
     "cells",
     [
         ["01/02/2024", "03/04/2024"],
+        [f"{year}-Dec-31" for year in range(10, 24)],
         ["23-01-15", "14-03-22", "20-11-19", "17-07-13"],
         pd.date_range("2024-02", periods=11, freq="MS").strftime("%d/%m/%Y"),
         pd.date_range("2024", periods=20).strftime("%b-%d"),
@@ -86,6 +87,7 @@ def test_an_order_that_nothing_shows_is_not_guessed(cells):
         ("%y/%m/%d", "2005", "3D", 2300),
         ("%y-%b-%d", "2012", "B", 1000),
         ("%d-%m-%y", "2001", "MS", 270),
+        ("%d/%m/%y", "2010", "BMS", 96),
         ("%d-%b-%y", "2024", "MS", 12),
         ("%d/%m/%Y", "2020", "MS", 30),
         ("%m/%d/%Y", "2020", "QS", 12),

@@ -13,6 +13,7 @@ from cheap_ensemble.tabular.reading._numbers import Values, flags
 _WITH_FULL_STOPS = r"^\d\d?\. ?\d\d?\."
 _DECISIVE = np.log(1000)  # odds
 _FEWEST_MISFITS = 3
+_ENDS_OF_MONTHS = (1, 30, 31)  # such a "year" in every date may well be the day
 
 
 def likeliest_orders(days: dict[str, Values], texts: pa.Array, rows: np.ndarray) -> list[str]:
@@ -38,10 +39,11 @@ def likeliest_orders(days: dict[str, Values], texts: pa.Array, rows: np.ndarray)
     if len(left) > 1 and left[-1] == "ymd":
         usual, year_first = series[left[0]], series["ymd"]
         names_months = pc.any(pc.match_substring_regex(texts, r"\pL")).as_py()
+        years = np.unique(_years(usual) % 100)
         is_usual = (
             has_full_stops
             or np.ptp(usual) == 0
-            or (names_months and np.ptp(_years(usual)) == 0)
+            or (names_months and len(years) == 1 and years[0] not in _ENDS_OF_MONTHS)
             or _places(year_first) >= 2 * _places(usual)
         )
         return left[:-1] if is_usual else left
@@ -76,11 +78,18 @@ def _scattered(series: dict[str, np.ndarray]) -> set[str]:
 
 
 def _places(days: np.ndarray) -> int:
-    """The length of the shortest evenly spaced series, in days or months, that holds the dates."""
-    steps = np.unique(days)
-    dates = pd.DatetimeIndex(steps.astype("datetime64[D]").astype("datetime64[s]"))
-    if dates.day.nunique() == 1 or dates.is_month_end.all():
-        steps = np.asarray(12 * dates.year + dates.month)
+    """The size of the smallest regular calendar, by days or by months, that holds the dates."""
+    distinct = np.unique(days)
+    dates = pd.DatetimeIndex(distinct.astype("datetime64[D]").astype("datetime64[s]"))
+    months = np.asarray(12 * dates.year + dates.month)
+    if not np.diff(months).all():
+        return _even_length(distinct)
+    # One a month, perhaps on its first or last working day.
+    leeway = min(np.ptp(dates.day), np.ptp(dates.days_in_month - dates.day))
+    return min(_even_length(distinct), _even_length(months) * (1 + int(leeway)))
+
+
+def _even_length(steps: np.ndarray) -> int:
     return 1 + int(np.ptp(steps) // max(np.gcd.reduce(np.diff(steps)), 1))
 
 
