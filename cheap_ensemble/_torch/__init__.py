@@ -30,6 +30,8 @@ from cheap_ensemble._torch._source_code import (
     assign_items,
     attributes_assigned_by,
     functions_reached,
+    guards_in,
+    keys_assigned_by,
     names_in,
 )
 from cheap_ensemble._torch._tensors import (

@@ -4,6 +4,7 @@ import dis
 import inspect
 from collections.abc import Collection, Iterable, Iterator
 from functools import cached_property
+from itertools import pairwise
 from types import CodeType, FunctionType
 from typing import Any
 
@@ -20,12 +21,15 @@ def functions_reached(
     The frameworks' own methods are left out.
     """
     methods: dict[str, list[FunctionType]] = {}
+    setters: dict[str, list[FunctionType]] = {}
     found: list[FunctionType] = []
     waiting: list[FunctionType] = []
     for kind in kinds:
         own = [vars(base) for base in kind.__mro__ if _is_users(base)]
         for name, value in (item for attributes in own for item in attributes.items()):
             methods.setdefault(name, []).extend(_functions_in(value))
+            if isinstance(value, property):
+                setters.setdefault(name, []).extend(_functions_in(value.fset))
         # One that is overridden runs only if it is named, as after `super()`.
         for name in entries:
             waiting += _functions_in(next((each[name] for each in own if name in each), None))
@@ -33,6 +37,8 @@ def functions_reached(
         if (function := waiting.pop()) in found:
             continue
         found.append(function)
+        for name in sorted(attributes_assigned_by(function)):
+            waiting += setters.get(name, ())
         for name in sorted(names_in(function) - set(skipped)):
             waiting += methods.get(name, ())
             helper = function.__globals__.get(name)
@@ -51,6 +57,21 @@ def attributes_assigned_by(*functions: Any) -> set[str]:
     return {i.argval for i in _instructions(functions) if i.opname in ("STORE_ATTR", "DELETE_ATTR")}
 
 
+def guards_in(*functions: Any) -> set[str]:
+    """The attributes that they both read and assign, as a flag for doing something once is."""
+    read = {i.argval for i in _instructions(functions) if i.opname == "LOAD_ATTR"}
+    return read & attributes_assigned_by(*functions)
+
+
+def keys_assigned_by(*functions: Any) -> set[str]:
+    """The literal keys in lines like `table["key"] = value` and `table["key"] += value`."""
+    keys = set()
+    for before, instruction in pairwise(_instructions(functions)):
+        if before.opname == "LOAD_CONST" and instruction.opname in ("STORE_SUBSCR", "COPY"):
+            keys.add(str(before.argval))
+    return keys
+
+
 def assign_items(*functions: Any) -> bool:
     """Whether one of them has a line like `table[key] = value`."""
     return any(instruction.opname == "STORE_SUBSCR" for instruction in _instructions(functions))
@@ -62,7 +83,7 @@ def _is_users(kind: type) -> bool:
 
 def _functions_in(value: Any) -> list[FunctionType]:
     if isinstance(value, property):
-        return [*_functions_in(value.fget), *_functions_in(value.fset)]
+        return _functions_in(value.fget)
     if isinstance(value, cached_property):
         return _functions_in(value.func)
     if not callable(value) and not isinstance(value, classmethod):

@@ -3,6 +3,7 @@
 import copy
 import inspect
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
@@ -11,14 +12,20 @@ from torch import nn
 from torch.utils.data import DataLoader, Dataset
 from torchmetrics import Metric
 
-from cheap_ensemble._torch import attributes_assigned_by, functions_reached, is_lightning
+from cheap_ensemble._torch import (
+    attributes_assigned_by,
+    functions_reached,
+    guards_in,
+    is_lightning,
+    names_in,
+)
 from cheap_ensemble.training import MODULE_HOOKS, is_users, summary
 
 Described = dict[tuple[str, str], Any]
 """By a submodule's path and a name in it."""
-_SETTING_UP = ("setup", "prepare_data", "configure_model")
-_HOOKS = (
-    *(*_SETTING_UP, "forward", "configure_optimizers", "teardown"),
+SETUP_HOOKS = ("setup", "prepare_data", "configure_model")
+RUNNING_HOOKS = (
+    *("forward", "configure_optimizers", "teardown"),
     *(name for name in dir(L.LightningModule) if name.startswith("on_") or name.endswith("_step")),
 )
 _RECORDS = {
@@ -104,8 +111,12 @@ def own_copy(value: Any, memo: dict[int, Any]) -> Any:
 def closed_over(function: Any) -> Iterator[Any]:
     """What a function refers to, which a deep copy does not follow."""
     if inspect.isfunction(function):
-        found = inspect.getclosurevars(function)
-        yield from (*found.nonlocals.values(), *found.globals.values())
+        for cell in function.__closure__ or ():
+            with suppress(ValueError):  # not assigned yet
+                yield cell.cell_contents
+        yield from (
+            function.__globals__[n] for n in names_in(function) & function.__globals__.keys()
+        )
 
 
 def plain_name(name: str) -> str:
@@ -125,7 +136,7 @@ def _objects(part: nn.Module) -> dict[str, Any]:
     has_users_records = is_users(type(part).__module__) and not isinstance(part, Metric)
     kind: type = type(part)
     # Such a flag says that a hook has done its work, which a member's hook has yet to do.
-    guards = assigned_by_hooks(kind, _SETTING_UP)
+    guards = _guards_of_setup(kind)
     return {
         name: value
         for name, value in (vars(part) | part._modules | unsaved).items()
@@ -139,7 +150,14 @@ def _objects(part: nn.Module) -> dict[str, Any]:
 
 
 @lru_cache(maxsize=256)
-def assigned_by_hooks(kind: type, hooks: tuple[str, ...] = _HOOKS) -> set[str]:
+def _guards_of_setup(kind: type) -> set[str]:
+    return guards_in(*functions_reached([kind], SETUP_HOOKS))
+
+
+@lru_cache(maxsize=256)
+def assigned_by_hooks(
+    kind: type, hooks: tuple[str, ...] = (*SETUP_HOOKS, *RUNNING_HOOKS)
+) -> set[str]:
     """The attributes that a class sets as it runs, and not at its user's request."""
     return attributes_assigned_by(*functions_reached([kind], hooks))
 

@@ -9,6 +9,7 @@ import torch
 from torch.utils.data import ConcatDataset, DataLoader, Dataset
 
 import cheap_ensemble as ce
+from cheap_ensemble.training import dataset_settings_restored
 from tests.callback.hosts import QUIET, X, fit, loader, y
 from tests.training.models import Regressor, members
 
@@ -186,3 +187,47 @@ def test_what_reading_has_changed_is_never_put_back(kind, engine):
     assert len([*map(rows.__getitem__, range(len(rows)))]) == len(X) and not rows.wrong
     if kind in (OpenShard, Refilled, Seeking, LoadedLate):
         assert [member.first_epoch for member in members(ensemble)] == [0, 0, 0]
+
+
+class ByProperty(Steered):
+    _flips = True
+    flips = property(lambda self: self._flips)
+
+    @flips.setter
+    def flips(self, value):
+        self._flips = value
+
+    def __getitem__(self, index):
+        return X[index] * (-1 if self.flips else 1), y[index]
+
+
+class WithArrays(Steered):
+    def __init__(self):
+        super().__init__()
+        self.flips, self.cache, self.order = True, torch.zeros_like(X), torch.arange(len(X))
+
+    def __getitem__(self, index):
+        self.cache[index] = X[index]
+        sample = SimpleNamespace()
+        setattr(sample, "x" * self.options["flip"], self.cache[index])
+        return self.cache[index], y[index]
+
+
+@pytest.mark.parametrize("kind", [ByProperty, WithArrays])
+def test_a_flag_is_put_back_whatever_else_reading_and_hooks_write_to(kind):
+    rows = kind()
+    with dataset_settings_restored(rows):
+        rows[0]
+        rows.flips = rows.options["flip"] = False
+        getattr(rows, "order", torch.zeros(1)).mul_(-1)
+    assert rows.flips and rows.options["flip"]
+
+
+def test_a_flag_of_the_class_is_put_back_there():
+    class Flipped(Steered):
+        flips = True
+
+    rows = Flipped()
+    with dataset_settings_restored(rows):
+        Flipped.flips = False
+    assert Flipped.flips and "flips" not in vars(rows)

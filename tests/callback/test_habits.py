@@ -363,3 +363,27 @@ def test_a_module_with_a_metric_and_no_forward_is_saved(tmp_path):
     ensemble = fit(StepsOnly()).ensemble
     ensemble.save(tmp_path)
     assert_same_members(ce.CheapEnsemble.load(tmp_path, StepsOnly), ensemble)
+
+
+def test_a_property_and_a_flag_that_setup_only_assigns_are_carried_over():
+    class Noisy(Regressor):
+        scale = property(lambda self: self._scale)
+
+        def __init__(self):
+            super().__init__()
+            self._scale, self.uses_noise = 1.0, False
+
+        @scale.setter
+        def scale(self, value):
+            self._scale = value
+
+        def setup(self, stage):
+            if stage != "fit":
+                self.uses_noise = False
+
+        def forward(self, x):
+            return self.net(x) * self.scale
+
+    host = Noisy()
+    host.scale, host.uses_noise = 5.0, True
+    assert [(m.scale, m.uses_noise) for m in members(fit(host).ensemble)] == [(5.0, True)] * 3

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property, lru_cache
 from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,10 +16,11 @@ from torch import Tensor, nn
 from torch.utils.data import Dataset
 
 from cheap_ensemble._torch import (
-    assign_items,
     attributes_assigned_by,
     functions_reached,
+    guards_in,
     is_lightning,
+    keys_assigned_by,
     names_in,
 )
 
@@ -36,10 +37,8 @@ class DatasetSettings:
     def __init__(self, dataset: object) -> None:
         package = type(dataset).__module__.partition(".")[0]
         holders = list(_holders(dataset, package, _DEPTH, set()))
-        reading = _reading_of(frozenset(map(type, holders)))
-        self._held = [
-            _Held(holder, reading.assigned) for holder in holders if reading.spares(holder)
-        ]
+        changed_by_reading = _changed_by_reading(frozenset(map(type, holders)))
+        self._held = [_Held(holder, changed_by_reading) for holder in holders]
 
     def values(self) -> list[Any]:
         """Those that are quick to compare: flags, numbers, names and functions."""
@@ -60,27 +59,20 @@ def dataset_settings_restored(dataset: object) -> Iterator[None]:
         settings.restore()
 
 
-class _ReadingEffects(NamedTuple):
-    """What the code that reads a row may change."""
-
-    assigned: frozenset[str]
-    changes_dicts: bool
-    changes_anything: bool
-
-    def spares(self, holder: object) -> bool:
-        return not self.changes_anything and not (self.changes_dicts and isinstance(holder, dict))
-
-
 @lru_cache(maxsize=32)
-def _reading_of(kinds: frozenset[type]) -> _ReadingEffects:
+def _changed_by_reading(kinds: frozenset[type]) -> frozenset[str]:
+    """The attributes and keys that the code which reads a row assigns."""
     functions = functions_reached(kinds, _READING)
     names = names_in(*functions)
     cached = {n for n in names for k in kinds if isinstance(getattr(k, n, None), cached_property)}
-    return _ReadingEffects(
-        frozenset(attributes_assigned_by(*functions) | cached),
-        assign_items(*functions) or bool(names & {"update", "setdefault", "pop", "clear"}),
-        bool(names & {"setattr", "__setattr__"}),
-    )
+    return frozenset(attributes_assigned_by(*functions) | keys_assigned_by(*functions) | cached)
+
+
+@lru_cache(maxsize=32)
+def _guards_of(kind: type, name: str) -> set[str]:
+    """The flags by which the class's methods know what they have done to that attribute."""
+    methods = functions_reached([kind], set(dir(kind)) - {"__init__"})
+    return {flag for method in methods if name in names_in(method) for flag in guards_in(method)}
 
 
 class _Held:
@@ -89,19 +81,25 @@ class _Held:
     def __init__(self, holder: Any, left_alone: frozenset[str]) -> None:
         self._holder, self._left_alone = holder, left_alone
         self.then = self._now()
+        self._of_the_class = self.then.keys() - self._entries().keys()
         self._samples = {name: _sample(value) for name, value in self.then.items()}
 
     def restore(self) -> None:
         now, then = self._now(), self.then
-        changed = [name for name in {*now, *then} if now.get(name, ...) is not then.get(name, ...)]
-        # A hook that has rewritten an array or swapped a file may have noted so in a flag.
-        if not changed or any(hasattr(then.get(name), "close") for name in changed):
-            return
-        if any(_sample(then[name]) != sample for name, sample in self._samples.items()):
-            return
+        changed = {name for name in {*now, *then} if now.get(name, ...) is not then.get(name, ...)}
+        if isinstance(self._holder, dict):  # new entries and numbered ones are a cache's
+            changed = {name for name in changed if isinstance(name, str) and name in then}
+        # An array that was rewritten, or a file that was swapped, cannot be put back.
+        swapped = {name for name in changed if hasattr(then.get(name), "close")}
+        rewritten = {n for n, old in self._samples.items() if changed and _sample(then[n]) != old}
+        kind: type = type(self._holder)
+        changed -= swapped.union(*(_guards_of(kind, name) for name in swapped | rewritten))
         entries = self._entries()
         for name in changed:
-            if name in then:
+            if name in self._of_the_class:
+                entries.pop(name, None)
+                setattr(kind, name, then[name])
+            elif name in then:
                 entries[name] = then[name]
             else:
                 entries.pop(name, None)
