@@ -42,7 +42,7 @@ class Route(NamedTuple):
     agrees: Callable[[Tensor, Any], bool]
     warning: str | None = None
     may_give_probabilities: bool = False
-    """If so, outputs that all lie between 0 and 1 are taken for them."""
+    """If so, the link is settled once all the outputs are there."""
 
 
 def choose_route(ensemble: CheapEnsemble, datamodule: Any, batch: Any, place: Place) -> Route:
@@ -95,7 +95,7 @@ def _route_of_own_values(ensemble: CheapEnsemble, calling: Calling) -> Route:
     """For a classifier's step that returns neither `forward`'s logits nor their plain classes."""
     step = functions_reached([type(ensemble.original[0])], ["predict_step"], ["forward"])
     names = names_in(*step)
-    if names & {"softmax", "sigmoid"} and not names & {"log", "logit"}:  # they are no logits
+    if names & {"softmax", "sigmoid"} and not names & {"log", "logit"}:  # likely no logits
         calling = calling._replace(options=replace(calling.options, link="identity"))
     return _step_route(ensemble, calling)._replace(may_give_probabilities=True)
 
@@ -126,8 +126,15 @@ def _views_of_classes(options: OutputOptions, shape: torch.Size) -> list[Callabl
     ]
 
 
-def holds_probabilities(prediction: Prediction) -> bool:
-    return all(t.min() >= 0 and t.max() <= 1 for t in (prediction.original, prediction.resamples))
+def link_that_suits(prediction: Prediction, given: str) -> str:
+    """For a step's own values. Made from probabilities, they are never negative, as logits are."""
+    outputs = torch.cat([prediction.original, prediction.resamples.flatten(0, 1)])
+    if outputs.min() >= 0:
+        return "probability" if outputs.max() <= 1 else prediction.link
+    with suppress(ValueError):  # too few axes for classes
+        Link.for_outputs(replace(prediction._options, link=given), outputs.shape[1:])
+        return given
+    return prediction.link
 
 
 def _close(ours: Tensor, theirs: Any) -> bool:

@@ -2,7 +2,7 @@
 
 import copy
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager
 from enum import Enum
 from functools import partial
@@ -10,11 +10,11 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
 
 from cheap_ensemble._torch import preserved_random_state, uncompiled_modules
-from cheap_ensemble.callback._outside_lists import OutsideLists
-from cheap_ensemble.callback._predict_route import Route, choose_route, holds_probabilities
+from cheap_ensemble.callback._differences import RUNNING_HOOKS, SETUP_HOOKS, assigned_by_hooks
+from cheap_ensemble.callback._outside_containers import OutsideContainers
+from cheap_ensemble.callback._predict_route import Route, choose_route, link_that_suits
 from cheap_ensemble.head import (
     CheapEnsemble,
     InputCopies,
@@ -45,12 +45,12 @@ class PredictRun:
         scratch = self._undo.enter_context(tempfile.TemporaryDirectory())
         recipe = Recipe(scratch_dir=scratch, file_guard=FileGuard.sparing(scratch))
         self._own_files = partial(own_files, recipe, Member(0, 0))
-        self._lists = OutsideLists(host, trainer)
+        self._containers = OutsideContainers(host, trainer)
 
     @contextmanager
     def sparing_outputs(self) -> Iterator[None]:
         """Around the members' code, which may append to the file or list of the host's outputs."""
-        with self._own_files(), self._lists.kept():
+        with self._own_files(), self._containers.kept():
             yield
 
     def start(self) -> None:
@@ -110,8 +110,8 @@ class PredictRun:
         for index, parts in enumerate(self._batches):
             if parts:
                 joined.append(prediction := Prediction.cat(parts))
-                if self._routes[index].may_give_probabilities and holds_probabilities(prediction):
-                    prediction.link = "probability"
+                if self._routes[index].may_give_probabilities:
+                    prediction.link = link_that_suits(prediction, self._ensemble.link)
         return joined[0] if len(joined) == 1 else joined
 
     def close(self) -> None:
@@ -183,28 +183,35 @@ def _lend_settings(host: nn.Module, members: list[nn.Module]) -> None:
     A value on which the members differ is their own, learned from their rows, and stays.
     """
     for layer, others in _matching_layers(host, members):
-        _lend(vars(layer), [vars(other) for other in others])
+        # Any other tensor may have been computed from the host's own weights.
+        kind: type = type(layer)
+        from_setup = assigned_by_hooks(kind, SETUP_HOOKS) - assigned_by_hooks(kind, RUNNING_HOOKS)
+        _lend(vars(layer), [vars(other) for other in others], from_setup)
         if isinstance(hparams := vars(layer).get("_hparams"), dict):
             for other in others:
                 vars(other)["_hparams"] = copy.copy(other.hparams)
-            _lend(hparams, [other.hparams for other in others])
+            _lend(hparams, [other.hparams for other in others], ())
 
 
-def _lend(settings: dict[str, Any], others: list[dict[str, Any]]) -> None:
+def _lend(settings: dict[str, Any], others: list[dict[str, Any]], tensors: Collection[str]) -> None:
     for name, value in settings.items():
-        if name == "training" or not _is_setting(value):
+        is_setting = (
+            _is_plain_tensor if name in tensors and isinstance(value, Tensor) else _is_setting
+        )
+        if name == "training" or not is_setting(value):
             continue
         held = [other.get(name, _UNSET) for other in others]
-        if all(
-            (own is _UNSET or _is_setting(own)) and summary(own) == summary(held[0]) for own in held
-        ):
+        are_settings = all(own is _UNSET or is_setting(own) or _is_setting(own) for own in held)
+        if are_settings and all(summary(own) == summary(held[0]) for own in held):
             for other in others:
-                other[name] = tree_map_only(Tensor, torch.clone, value)
+                other[name] = value.clone() if isinstance(value, Tensor) else copy.copy(value)
+
+
+def _is_plain_tensor(value: Any) -> bool:
+    return type(value) is Tensor and value.numel() <= _LARGEST_SETTING and not value.requires_grad
 
 
 def _is_setting(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return all(map(_is_setting, value))
-    if type(value) is Tensor:
-        return value.numel() <= _LARGEST_SETTING and not value.requires_grad
     return value is None or isinstance(value, int | float | str | Enum)

@@ -270,3 +270,40 @@ def test_lists_outside_the_module_collect_the_hosts_outputs_alone():
     for each in (collected, by_name["outputs"], of_class):
         assert torch.equal(torch.cat(each), torch.cat(own))
     assert_outputs(callback, lambda member: member(X))
+
+
+def test_what_the_host_has_cached_from_its_weights_stays_its_own():
+    def predict_step(self, batch, index):
+        if self.horizon is None:
+            self.horizon = self.net.weight.sum().detach()
+        return self(batch[0]).reshape(-1, self.shape.numel()) + self.horizon
+
+    def used_before(host):
+        host.shape = torch.Size([2])
+        host.predict_step([X], 0)
+
+    callback, _, said = predict({"predict_step": predict_step}, used_before)
+    assert_outputs(callback, lambda member: member(X) + member.net.weight.sum())
+    assert not said
+
+
+def test_logits_from_a_step_with_a_gate_go_through_the_link():
+    def predict_step(self, batch, index):
+        return self(batch[0]) * batch[0][:, :1].sigmoid()
+
+    callback, own, _ = predict({"predict_step": predict_step}, link="softmax")
+    torch.testing.assert_close(callback.prediction.point, torch.cat(own).softmax(1))
+
+
+def test_a_list_and_its_index_outside_the_module_stay_in_step():
+    names, places, seen = [], {}, set()
+
+    def predict_step(self, batch, index):
+        if index not in places and index not in seen:
+            seen.add(index)
+            places[index] = len(names)
+            names.append(index)
+        return self(batch[0]) + names[places[index]]
+
+    callback, own, said = predict({"predict_step": predict_step})
+    assert names == [0, 1, 2] and torch.equal(callback.prediction.point, torch.cat(own))
