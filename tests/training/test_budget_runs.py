@@ -176,6 +176,36 @@ def test_a_length_that_global_step_is_divided_by_is_the_members_own():
         assert member.progress == 1 and member.rates == pytest.approx(host.rates[::3])
 
 
+def test_a_length_that_a_callback_counts_towards_is_the_members_own():
+    class Annealing(L.Callback):
+        def on_train_end(self, trainer, module):
+            module.progress = trainer.global_step / module.total
+
+    ensemble = fit(AsksInSetup(), others=[Annealing()], max_epochs=6)
+    assert [member.progress for member in members(ensemble)] == [1] * 4
+    assert all(0 <= rate <= 0.01 for rate in members(ensemble)[1].rates)
+
+
+def test_a_scheduler_that_starts_late_is_sped_up_from_there():
+    class Late(Scheduled):
+        def schedule(self, optimizer):
+            return OneCycleLR(optimizer, 0.01, total_steps=24)
+
+        def lr_scheduler_step(self, scheduler, metric):
+            if self.current_epoch:
+                scheduler.step()
+
+    host = Late()
+    assert members(fit(host, max_epochs=3))[1].rates == pytest.approx(host.rates[::3])
+
+
+def test_weight_averaging_keeps_its_own_pace():
+    host = Scheduled()
+    averaging = L.pytorch.callbacks.StochasticWeightAveraging(0.05, swa_epoch_start=3)
+    ensemble = fit(host, others=[averaging], max_epochs=5)
+    assert members(ensemble)[1].rates[-1] == pytest.approx(host.rates[-1], rel=0.1)
+
+
 def test_a_schedule_is_gone_through_under_changing_accumulation():
     class Cycle(Scheduled):
         def schedule(self, optimizer):

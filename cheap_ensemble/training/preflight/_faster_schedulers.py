@@ -27,15 +27,18 @@ class Length(NamedTuple):
         return cls(job.recipe.max_steps, n_batches, job.recipe.total_steps(n_batches))
 
 
-class FasterSchedulers(*lightning_classes("Callback")):  # type: ignore[misc]
-    def __init__(
-        self, frequencies: dict[Place, int | None], job: Job, shown: Length | None
-    ) -> None:
-        """A frequency is None for a scheduler that the module steps by hand.
+class Counting(NamedTuple):
+    """How to tell how often a scheduler has been stepped."""
 
-        `shown` is the length that the module is told while it builds them. None tells it its own.
-        """
-        self.frequencies, self.shown = frequencies, shown
+    frequency: int | None
+    """How many steps lie between Lightning's calls. None where the module steps it by hand."""
+    has_own_count: bool
+
+
+class FasterSchedulers(*lightning_classes("Callback")):  # type: ignore[misc]
+    def __init__(self, schedulers: dict[Place, Counting], job: Job, shown: Length | None) -> None:
+        """`shown` is the length that the module is told as it builds them. None means its own."""
+        self.schedulers, self.shown = schedulers, shown
         accumulating = "callbacks.GradientAccumulationScheduler"
         self.recipe = Recipe(
             job.recipe.max_epochs,
@@ -53,14 +56,20 @@ class FasterSchedulers(*lightning_classes("Callback")):  # type: ignore[misc]
     def on_train_batch_start(self, trainer: Any, module: Any, batch: Any, index: int) -> None:
         recipe = replace(self.recipe, max_steps=trainer.max_steps)
         speed = self.full_steps / _n_steps(recipe, trainer.num_training_batches)
-        for place, frequency in self.frequencies.items() if speed > 1 else ():
+        for place, (frequency, has_own_count) in self.schedulers.items() if speed > 1 else ():
             if isinstance(place, str):
                 scheduler = getattr(module, place)
             else:
-                scheduler = trainer.lr_scheduler_configs[place].scheduler
+                config = trainer.lr_scheduler_configs[place]
+                if frequency and config.interval != "step":  # weight averaging has put in its own
+                    continue
+                scheduler = config.scheduler
             # It is kept on the scheduler, which puts it into checkpoints.
             ahead = getattr(scheduler, "steps_ahead", 0)
-            own = trainer.global_step // frequency if frequency else scheduler.last_epoch - ahead
+            if frequency and not has_own_count:
+                own = trainer.global_step // frequency
+            else:
+                own = scheduler.last_epoch - ahead
             if frequency or own > trainer.current_epoch + 1:  # else it may count epochs
                 scheduler.steps_ahead = max(ahead, int(own * speed) - own)
                 for _ in range(scheduler.steps_ahead - ahead):

@@ -20,6 +20,7 @@ from cheap_ensemble.training.job import (
 )
 from cheap_ensemble.training.preflight._faster_schedulers import (
     BUILDING_HOOKS,
+    Counting,
     FasterSchedulers,
     Length,
     Place,
@@ -39,33 +40,33 @@ def with_schedulers_for_budget(job: Job, trial: Any) -> Job:
     """Speed up the schedulers that count steps, but for those that follow the shorter run."""
     if job.plan.budget is None:
         return job
-    steps = Length.of(job.for_group(1), 1).estimated_stepping_batches
+    steps = Length.of(job).estimated_stepping_batches
     n_steps = min(steps, _MOST_STEPS_COMPARED) if steps < math.inf else _STEPS_COMPARED_WITHOUT_END
     _warn_of_rates_by_global_step(trial)
     try:
-        shown = None if _divides_global_step_by_the_length(job, trial) else Length.of(job)
+        shown = None if _length_serves_other_code(job, trial) else Length.of(job)
         in_full, in_short = (_dry_run(job, group, shown, int(n_steps)) for group in (0, 1))
     except Exception:  # configure_optimizers needs a real Trainer, and so can ask it the length
         return job
-    fixed = {place: run.frequency for place, run in in_full.items() if run == in_short.get(place)}
+    fixed = {place: run.counting for place, run in in_full.items() if run == in_short.get(place)}
     if not fixed:
         return job
     callbacks: Any = (FasterSchedulers(fixed, job, shown), *job.recipe.callbacks)
     return replace(job, recipe=replace(job.recipe, callbacks=callbacks))
 
 
-def _divides_global_step_by_the_length(job: Job, trial: Any) -> bool:
-    """That count is the member's own, so the length that goes with it must be its own too."""
-    kind = type(trial)
-    counting = [f for f in functions_reached([kind], dir(kind)) if "global_step" in names_in(f)]
-    if not counting:
-        return False
-    if any(function in counting for function in functions_reached([kind], BUILDING_HOOKS)):
+def _length_serves_other_code(job: Job, trial: Any) -> bool:
+    """Code that counts the member's own steps needs the member's own length to divide them by."""
+    kinds = [type(trial), *map(type, job.recipe.callbacks)]
+    building = functions_reached(kinds[:1], BUILDING_HOOKS)
+    if "global_step" in names_in(*building):
         return True
+    hooks = {n for kind in kinds for n in dir(kind) if n.startswith("on_") or n.endswith("_step")}
+    others = [f for f in functions_reached(kinds, {*hooks, "forward"}) if f not in building]
     full, short = (vars(_configured(job, group, None)[0]) for group in (0, 1))
     return any(
         isinstance(full.get(name), int | float) and full[name] != short.get(name)
-        for name in names_in(*counting)
+        for name in names_in(*others)
     )
 
 
@@ -96,8 +97,7 @@ def _warn_of_rates_by_global_step(module: Any) -> None:
 
 
 class _DryRun(NamedTuple):
-    frequency: int | None
-    """How many steps lie between Lightning's calls. None where the module steps it by hand."""
+    counting: Counting
     rates: list[float]
 
 
@@ -116,7 +116,7 @@ def _dry_run(job: Job, group: int, shown: Length | None, n_steps: int) -> dict[P
         if isinstance(value, LRScheduler) and all(value is not s.scheduler for s in schedules)
     ]
     runs = {
-        place: _DryRun(frequency, _rates(scheduler, n_steps - 1))
+        place: _run_of(scheduler, frequency, n_steps - 1)
         for place, scheduler, frequency in found
         if _only_sets_rates(scheduler) and (frequency or hasattr(scheduler, "last_epoch"))
     }
@@ -131,11 +131,11 @@ def _only_sets_rates(scheduler: Any) -> bool:
     return "step" not in names_in(*functions_reached([type(scheduler)], ["step"]))
 
 
-def _rates(scheduler: Any, n_steps: int) -> list[float]:
+def _run_of(scheduler: Any, frequency: int | None, n_steps: int) -> _DryRun:
     rates = []
     # OneCycleLR raises at its end, which comes early if it counts epochs.
     with warnings.catch_warnings(action="ignore"), suppress(ValueError):
         for _ in range(n_steps):
             scheduler.step()
             rates.append(sum(float(group["lr"]) for group in scheduler.optimizer.param_groups))
-    return rates
+    return _DryRun(Counting(frequency, getattr(scheduler, "last_epoch", 0) > 0), rates)
