@@ -38,6 +38,7 @@ class ValueLabels:
         keys = columns_of(value)[: self._n_keys] if self._n_keys else []
         # A frame of numbers alone is a result as it stands, and keeps its shape.
         self._keeps_keys = not self._is_from_polars and all(map(is_numeric, keys))
+        self._keys_are_values = self._has_reordered = False
         self._labels = self._read(value)
         self._first_column = [] if keys else _first_column(value)
         self.may_be_unordered: bool = any(part.may_be_unordered for part in self._parts) or (
@@ -55,13 +56,25 @@ class ValueLabels:
             value = without_first(value, self._n_keys)
         if labels == self._labels or len(labels) != len(self._labels):
             return value
-        if self._n_keys and self._keeps_keys and _are_other_values(labels[0], self._labels[0]):
-            labels[0] = self._labels[0]  # such as each group's maximum, which only looked like keys
+        if self._n_keys and self._keeps_keys:
+            labels[0] = self._keys_or_positions(labels[0])
         numbers = np.asarray(value)
         for axis, (expected, found) in enumerate(zip(self._labels, labels, strict=True)):
             if (order := self._order(expected, found, where)) is not None:
                 numbers = numbers.take(order, axis)
         return numbers
+
+    def _keys_or_positions(self, keys: list[Any]) -> list[Any]:
+        """Numbers such as each group's maximum only look like keys, which other values show."""
+        expected = self._labels[0]
+        self._keys_are_values |= _are_other_values(keys, expected)
+        if not self._keys_are_values:
+            self._has_reordered |= keys != expected
+            return keys
+        if self._has_reordered:
+            self._has_reordered = False
+            warn_of_position(self._function, "has other numbers in its first column")
+        return expected if len(keys) == len(expected) else keys
 
     def _read(self, value: Any) -> list[list[Any]]:
         if self._n_keys and _is_frame(value):

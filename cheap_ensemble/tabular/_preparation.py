@@ -136,7 +136,7 @@ class Preparation:
                 plain.append((column.name, prepared.labels(column.iloc[rows])))
             else:
                 # Blanked rather than dropped, so that messages count rows as the user does.
-                blanked = column if used is None else column.where(used)
+                blanked = column if used is None else _dense(column).where(used)
                 values = prepared.values(blanked, has_range=False)[rows]
                 prepared = _with_range(prepared, values)
                 plain += prepared.plain(name, values)
@@ -178,6 +178,10 @@ def _joined(columns: list[_Named], n_rows: int) -> pd.DataFrame:
     return frame
 
 
+def _dense(column: pd.Series) -> pd.Series:
+    return column.sparse.to_dense() if isinstance(column.dtype, pd.SparseDtype) else column
+
+
 def _with_range(prepared: PreparedColumn, values: Floats) -> PreparedColumn:
     if np.isnan(values).all():
         return prepared
@@ -199,7 +203,7 @@ def _learn_column(position: int, column: pd.Series) -> PreparedColumn | None:
     if not holds_numbers(column):
         return _learn_text(position, column)
     if holds_integers(column) and len(seen := column.dropna().to_numpy(np.float64)):
-        if _is_identifier(column.name, seen):
+        if _is_identifier(column.name, position, seen):
             # Plain floats with a gap are what pandas makes of integers, so they say nothing.
             conversion = 'astype("Float64")' if column.hasnans else "astype(float)"
             _warn_of_identifier(column.name, len(np.unique(seen)), conversion)
@@ -213,7 +217,7 @@ def _learn_column(position: int, column: pd.Series) -> PreparedColumn | None:
 
 def _learn_text(position: int, column: pd.Series) -> PreparedColumn | None:
     name, cells = column.name, cells_in(column)
-    if _is_saved_index(name):
+    if _is_saved_index(name, position, len(cells.unique()), len(cells)):
         _warn_of_identifier(name, len(cells.unique()), "another name")
         return None
     readings, present = reading.read_cells(cells, ())
@@ -250,7 +254,7 @@ def _learn_text(position: int, column: pd.Series) -> PreparedColumn | None:
             "to numbers",
             ColumnWarning,
         )
-    if _is_identifier(name, seen := readings.values[mark][present]):
+    if _is_identifier(name, position, seen := readings.values[mark][present]):
         _warn_of_identifier(name, len(seen), "astype(float)")
         return None
     return PreparedColumn(
@@ -261,6 +265,11 @@ def _learn_text(position: int, column: pd.Series) -> PreparedColumn | None:
 def _learn_categories(position: int, cells: pa.Array) -> PreparedColumn:
     # A frame has its own mark for a gap, so the word None is meant.
     levels = list(reading.learn_labels(cells, (), keeps_none=True).categories)
+    # Two ways to say nothing may say two things, such as "not applicable" and "not answered".
+    absent = set(
+        map(reading.tidy, cells.filter(reading.missing_cells(cells, ())).unique().to_pylist())
+    )
+    levels += sorted(absent - {"", *levels}) if len(absent - set(levels)) > 1 else []
     return PreparedColumn(position, "categories", True, levels=levels)
 
 
@@ -290,12 +299,16 @@ def _zone_of(column: pd.Series) -> str:
     return reading.zone_name(column.max().utcoffset().total_seconds())
 
 
-def _is_identifier(name: Hashable, seen: Floats) -> bool:
-    return _is_saved_index(name) or (isinstance(name, str) and reading.is_identifier(name, seen))
+def _is_identifier(name: Hashable, position: int, seen: Floats) -> bool:
+    return _is_saved_index(name, position, len(np.unique(seen)), len(seen)) or (
+        isinstance(name, str) and reading.is_identifier(name, seen)
+    )
 
 
-def _is_saved_index(name: Hashable) -> bool:
-    return isinstance(name, str) and reading.is_saved_index(name)
+def _is_saved_index(name: Hashable, position: int, n_distinct: int, n_rows: int) -> bool:
+    """pandas gives such a name to any column without one."""
+    is_unnamed = isinstance(name, str) and reading.is_saved_index(name)
+    return is_unnamed and (position == 0 or 2 * n_distinct > n_rows)
 
 
 def _warn_of_identifier(name: Hashable, count: int, conversion: str) -> None:

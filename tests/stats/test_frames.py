@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -200,3 +202,14 @@ def test_a_polars_series_in_changing_order_is_reported(pl):
     np.testing.assert_allclose(values(frame, lambda t: means(t.sort("shop"))), MEANS)
     # Groups with like means change rank by chance, which is no change of order.
     values(frame.with_columns(sales=SALES - 10 * SHOP), lambda t: means(t.sort("shop")))
+
+
+def test_numbers_that_only_look_like_keys_are_matched_by_position_or_warn():
+    def top_two(table):
+        return table.nlargest(2, "noise")[["code", "noise"]].reset_index(drop=True)
+
+    for seed in range(8):
+        table = TABLE.assign(noise=np.random.default_rng(seed).normal(size=len(TABLE)))
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            found = values(table, top_two)
+        assert caught or np.array_equal(found, values(table, lambda t: top_two(t).to_numpy()))

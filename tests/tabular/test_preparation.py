@@ -197,3 +197,20 @@ def test_a_bound_at_an_end_of_the_numbers_is_its_number():
         found = prepare({"age": ages}, {"age": ["90+", "45+", "20"]})
     np.testing.assert_array_equal(found["age"], [90, np.nan, 20])
     assert "'45+' in row 1 does not fit" in str(caught[-1].message)
+
+
+@pytest.mark.parametrize("other", [None, "missing"])
+def test_two_ways_to_say_nothing_stay_apart(other):
+    column = prepare({"c": ["N/A", other, "yes"] * 4})["c"]
+    assert list(column.astype(object).fillna("gap")[:3]) == ["N/A", other or "gap", "yes"]
+
+
+def test_a_later_column_without_a_name_is_kept_if_it_repeats():
+    table = {"x": np.arange(12.0), "Unnamed: 1": list("abc") * 4, "Unnamed: 2": [1, 2] * 6}
+    assert list(prepare(table)) == list(table)
+
+
+def test_sparse_columns_take_a_zero_weight():
+    frame = pd.get_dummies(pd.Series(list("abb")), sparse=True)
+    _, plain = Preparation.learn(frame, np.array([True, False, True]))
+    np.testing.assert_array_equal(plain, [[1, 0], [0, 1]])
