@@ -43,9 +43,13 @@ def with_schedulers_for_budget(job: Job, trial: Any) -> Job:
     steps = Length.of(job).estimated_stepping_batches
     n_steps = min(steps, _MOST_STEPS_COMPARED) if steps < math.inf else _STEPS_COMPARED_WITHOUT_END
     _warn_of_rates_by_global_step(trial)
+    shown: Length | None = Length.of(job)
     try:
-        shown = None if _length_serves_other_code(job, trial) else Length.of(job)
-        in_full, in_short = (_dry_run(job, group, shown, int(n_steps)) for group in (0, 1))
+        if not (in_full := _dry_run(job, 0, shown, int(n_steps))):
+            return job
+        if _length_serves_other_code(job, trial):
+            shown = None
+        in_short = _dry_run(job, 1, shown, int(n_steps))
     except Exception:  # configure_optimizers needs a real Trainer, and so can ask it the length
         return job
     fixed = {place: run.counting for place, run in in_full.items() if run == in_short.get(place)}
