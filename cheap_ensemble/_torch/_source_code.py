@@ -14,18 +14,22 @@ _STANDARD = ("builtins", "typing", "abc", "collections.abc", "types")
 
 
 def functions_reached(
-    kinds: Iterable[type], entries: Collection[str], skipped: Collection[str] = ()
+    kinds: Iterable[type],
+    entries: Collection[str],
+    skipped: Collection[str] = (),
+    instance: object = None,
 ) -> list[FunctionType]:
     """The classes' methods called `entries`, and the methods and nearby functions that they name.
 
-    The frameworks' own methods are left out.
+    The frameworks' own methods are left out. Functions that `instance` holds count as methods.
     """
     methods: dict[str, list[FunctionType]] = {}
     setters: dict[str, list[FunctionType]] = {}
     found: list[FunctionType] = []
     waiting: list[FunctionType] = []
+    held = {n: v for n, v in getattr(instance, "__dict__", {}).items() if inspect.isfunction(v)}
     for kind in kinds:
-        own = [vars(base) for base in kind.__mro__ if _is_users(base)]
+        own = [held, *(vars(base) for base in kind.__mro__ if _is_users(base))]
         for name, value in (item for attributes in own for item in attributes.items()):
             methods.setdefault(name, []).extend(_functions_in(value))
             if isinstance(value, property):

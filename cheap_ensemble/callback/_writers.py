@@ -1,6 +1,5 @@
 """Keeping trial models from the user's files, and warning of writes that cannot be guarded."""
 
-import inspect
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -36,9 +35,8 @@ def leaving_no_trace() -> Iterator[None]:
 def warn_of_unguarded_writes(parts: Iterable[object]) -> None:
     """`parts` are the module and the callbacks whose code members run."""
     for part in parts:
-        hooks = [name for name in dir(type(part)) if _runs_in_a_fit(name)]
-        own = [value for name, value in vars(part).items() if _runs_in_a_fit(name)]
-        for function in (*functions_reached([type(part)], hooks), *filter(inspect.isfunction, own)):
+        hooks = [name for name in dir(part) if _runs_in_a_fit(name)]
+        for function in functions_reached([type(part)], hooks, instance=part):
             if used := sorted(_UNGUARDED & names_in(function)):
                 warn(
                     f"{type(part).__name__}.{function.__name__} uses {used[0]}, and members run "

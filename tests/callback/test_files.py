@@ -4,6 +4,7 @@ import builtins
 import json
 import os
 import shutil
+import subprocess
 import threading
 from pathlib import Path
 
@@ -13,6 +14,7 @@ import pytest
 import torch
 from safetensors.torch import load_file, save_file
 
+from cheap_ensemble.callback._writers import warn_of_unguarded_writes
 from cheap_ensemble.training.job._files import FileGuard, files_redirected
 from tests.callback.hosts import fit
 from tests.training.models import Regressor, members
@@ -102,3 +104,13 @@ def test_a_write_that_cannot_be_guarded_is_announced():
 
     with pytest.warns(UserWarning, match="Raw.write uses tofile.*host_only"):
         fit(Regressor(), others=[Raw()])
+
+
+def copy_by_another_program(*_):
+    return subprocess.run
+
+
+def test_a_helper_of_a_lambda_callback_that_may_write_draws_a_warning():
+    callback = L.pytorch.callbacks.LambdaCallback(on_train_end=lambda *a: copy_by_another_program())
+    with pytest.warns(UserWarning, match="uses subprocess, and members run it too"):
+        warn_of_unguarded_writes([callback])
