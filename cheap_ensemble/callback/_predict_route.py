@@ -127,7 +127,7 @@ def _views_of_classes(options: OutputOptions, shape: torch.Size) -> list[Callabl
 
 
 def link_that_suits(prediction: Prediction, given: str) -> str:
-    """For a step's own values. Made from probabilities, they are never negative, as logits are."""
+    """For a step's own values. Logits may be negative, and probabilities are not."""
     outputs = torch.cat([prediction.original, prediction.resamples.flatten(0, 1)])
     if outputs.min() >= 0:
         return "probability" if outputs.max() <= 1 else prediction.link

@@ -1,18 +1,16 @@
 """One `Trainer.predict`: the members go the way that the host goes, and are checked against it."""
 
-import copy
 import tempfile
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from enum import Enum
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from cheap_ensemble._torch import preserved_random_state, uncompiled_modules
-from cheap_ensemble.callback._differences import RUNNING_HOOKS, SETUP_HOOKS, assigned_by_hooks
+from cheap_ensemble._torch import preserved_random_state
+from cheap_ensemble.callback._lending import copy_modes, lend_settings
 from cheap_ensemble.callback._outside_containers import OutsideContainers
 from cheap_ensemble.callback._predict_route import Route, choose_route, link_that_suits
 from cheap_ensemble.head import (
@@ -25,10 +23,9 @@ from cheap_ensemble.head import (
     members_predicting,
 )
 from cheap_ensemble.plan import Member
-from cheap_ensemble.training import FileGuard, Recipe, own_files, summary
+from cheap_ensemble.training import FileGuard, Recipe, own_files
 
 _UNSET = object()
-_LARGEST_SETTING = 10_000
 
 
 class PredictRun:
@@ -59,7 +56,7 @@ class PredictRun:
         self._undo.callback(ensemble.to, home)
         ensemble.to(self._host.device)
         self._undo.enter_context(attributes_restored(self._members))
-        _lend_settings(self._host, self._members)
+        lend_settings(self._host, self._members)
         self._undo.enter_context(members_predicting(self._members, trainer, None, True))
         if batch_hooks_of(self._host):
             self._keep_raw_batches()
@@ -81,7 +78,7 @@ class PredictRun:
         if not self._routes:
             # Only now have all callbacks had their turn at the host.
             self._check_weights()
-            _copy_modes(self._host, self._members)
+            copy_modes(self._host, self._members)
         raw = batch if self._raw_batch is _UNSET else self._raw_batch
         with self._trainer.precision_plugin.predict_step_context():
             if loader_index not in self._routes:
@@ -159,59 +156,3 @@ def _same_weights(host: nn.Module, member: nn.Module) -> bool:
         or (own.shape == other.shape and torch.equal(own.to(other), other))
         for own, other in zip(ours, theirs, strict=True)
     )
-
-
-def _matching_layers(host: nn.Module, members: list[nn.Module]) -> list[tuple[Any, list[Any]]]:
-    """Each layer of the host, with the members' layers at its place."""
-    each = [uncompiled_modules(member) for member in members]
-    return [
-        (layer, [layers[path] for layers in each])
-        for path, layer in uncompiled_modules(host).items()
-        if all(path in layers for layers in each)
-    ]
-
-
-def _copy_modes(host: nn.Module, members: list[nn.Module]) -> None:
-    for layer, others in _matching_layers(host, members):
-        for other in others:
-            other.training = layer.training
-
-
-def _lend_settings(host: nn.Module, members: list[nn.Module]) -> None:
-    """Give the members what was set on the host since the fit, such as a forecast's horizon.
-
-    A value on which the members differ is their own, learned from their rows, and stays.
-    """
-    for layer, others in _matching_layers(host, members):
-        # Any other tensor may have been computed from the host's own weights.
-        kind: type = type(layer)
-        from_setup = assigned_by_hooks(kind, SETUP_HOOKS) - assigned_by_hooks(kind, RUNNING_HOOKS)
-        _lend(vars(layer), [vars(other) for other in others], from_setup)
-        if isinstance(hparams := vars(layer).get("_hparams"), dict):
-            for other in others:
-                vars(other)["_hparams"] = copy.copy(other.hparams)
-            _lend(hparams, [other.hparams for other in others], ())
-
-
-def _lend(settings: dict[str, Any], others: list[dict[str, Any]], tensors: Collection[str]) -> None:
-    for name, value in settings.items():
-        is_setting = (
-            _is_plain_tensor if name in tensors and isinstance(value, Tensor) else _is_setting
-        )
-        if name == "training" or not is_setting(value):
-            continue
-        held = [other.get(name, _UNSET) for other in others]
-        are_settings = all(own is _UNSET or is_setting(own) or _is_setting(own) for own in held)
-        if are_settings and all(summary(own) == summary(held[0]) for own in held):
-            for other in others:
-                other[name] = value.clone() if isinstance(value, Tensor) else copy.copy(value)
-
-
-def _is_plain_tensor(value: Any) -> bool:
-    return type(value) is Tensor and value.numel() <= _LARGEST_SETTING and not value.requires_grad
-
-
-def _is_setting(value: Any) -> bool:
-    if isinstance(value, list | tuple):
-        return all(map(_is_setting, value))
-    return value is None or isinstance(value, int | float | str | Enum)

@@ -307,3 +307,13 @@ def test_a_list_and_its_index_outside_the_module_stay_in_step():
 
     callback, own, said = predict({"predict_step": predict_step})
     assert names == [0, 1, 2] and torch.equal(callback.prediction.point, torch.cat(own))
+
+
+def test_long_lists_that_differ_only_at_their_end_stay_each_members_own():
+    def __init__(self):
+        Base.__init__(self)
+        self.table = [0.0] * 5000 + [self.centre]
+
+    methods = step(lambda self, x, y: self(x) + self.table[-1]) | {"__init__": __init__}
+    callback, _, _ = predict(methods)
+    assert_outputs(callback, lambda member: member(X) + member.centre)
