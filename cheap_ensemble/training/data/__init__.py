@@ -10,6 +10,7 @@ from cheap_ensemble.training.data._batches import (
 from cheap_ensemble.training.data._dataset_settings import (
     DatasetSettings,
     dataset_settings_restored,
+    plain_settings,
 )
 from cheap_ensemble.training.data._make_loader import MakeLoader, check_make_loader
 from cheap_ensemble.training.data._samplers import WeightedDraws, is_distributed_wrapper

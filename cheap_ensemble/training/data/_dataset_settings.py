@@ -35,18 +35,19 @@ class DatasetSettings:
     """What the data set, its transforms and the data sets inside it hold at this moment."""
 
     def __init__(self, dataset: object) -> None:
-        package = type(dataset).__module__.partition(".")[0]
-        holders = list(_holders(dataset, package, _DEPTH, set()))
-        changed_by_reading = _changed_by_reading(frozenset(map(type, holders)))
-        self._held = [_Held(holder, changed_by_reading) for holder in holders]
-
-    def values(self) -> list[Any]:
-        """Those that are quick to compare: flags, numbers, names and functions."""
-        return [{n: v for n, v in held.then.items() if _is_plain(v)} for held in self._held]
+        holders, left_alone = _holders_in(dataset)
+        self._held = [_Held(holder, left_alone) for holder in holders]
 
     def restore(self) -> None:
         for held in self._held:
             held.restore()
+
+
+def plain_settings(dataset: object) -> list[Any]:
+    """Those that are quick to compare: flags, numbers, names and functions."""
+    holders, left_alone = _holders_in(dataset)
+    each = (_settings_of(holder, left_alone).items() for holder in holders)
+    return [{name: value for name, value in items if _is_plain(value)} for items in each]
 
 
 @contextmanager
@@ -80,12 +81,12 @@ class _Held:
 
     def __init__(self, holder: Any, left_alone: frozenset[str]) -> None:
         self._holder, self._left_alone = holder, left_alone
-        self.then = self._now()
-        self._of_the_class = self.then.keys() - self._entries().keys()
+        self.then = _settings_of(holder, left_alone)
+        self._of_the_class = self.then.keys() - _entries_of(holder).keys()
         self._samples = {name: _sample(value) for name, value in self.then.items()}
 
     def restore(self) -> None:
-        now, then = self._now(), self.then
+        now, then = _settings_of(self._holder, self._left_alone), self.then
         changed = {name for name in {*now, *then} if now.get(name, ...) is not then.get(name, ...)}
         if isinstance(self._holder, dict):  # new entries and numbered ones are a cache's
             changed = {name for name in changed if isinstance(name, str) and name in then}
@@ -94,7 +95,7 @@ class _Held:
         rewritten = {n for n, old in self._samples.items() if changed and _sample(then[n]) != old}
         kind: type = type(self._holder)
         changed -= swapped.union(*(_guards_of(kind, name) for name in swapped | rewritten))
-        entries = self._entries()
+        entries = _entries_of(self._holder)
         for name in changed:
             if name in self._of_the_class:
                 entries.pop(name, None)
@@ -104,13 +105,22 @@ class _Held:
             else:
                 entries.pop(name, None)
 
-    def _entries(self) -> dict[Any, Any]:
-        return self._holder if isinstance(self._holder, dict) else vars(self._holder)
 
-    def _now(self) -> dict[Any, Any]:
-        defaults = vars(type(self._holder)).items()
-        flags = {name: value for name, value in defaults if isinstance(value, bool | float)}
-        return {n: v for n, v in (flags | self._entries()).items() if n not in self._left_alone}
+def _entries_of(holder: Any) -> dict[Any, Any]:
+    return holder if isinstance(holder, dict) else vars(holder)
+
+
+def _settings_of(holder: Any, left_alone: frozenset[str]) -> dict[Any, Any]:
+    defaults = vars(type(holder)).items()
+    flags = {name: value for name, value in defaults if isinstance(value, bool | float)}
+    return {n: v for n, v in (flags | _entries_of(holder)).items() if n not in left_alone}
+
+
+def _holders_in(dataset: object) -> tuple[list[Any], frozenset[str]]:
+    """With the names in them that are no settings."""
+    package = type(dataset).__module__.partition(".")[0]
+    holders = list(_holders(dataset, package, _DEPTH, set()))
+    return holders, _changed_by_reading(frozenset(map(type, holders)))
 
 
 def _holders(value: Any, package: str, depth: int, seen: set[int]) -> Iterator[Any]:

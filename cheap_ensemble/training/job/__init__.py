@@ -21,7 +21,15 @@ from cheap_ensemble.training.job._factory import (
 )
 from cheap_ensemble.training.job._files import FileGuard, files_watched
 from cheap_ensemble.training.job._frozen import SharedFrozen
-from cheap_ensemble.training.job._job import Job, ModelFactory, Recipe, Tick, Trained, users_model
+from cheap_ensemble.training.job._job import (
+    Job,
+    ModelFactory,
+    Recipe,
+    Tick,
+    Trained,
+    limited_batches,
+    users_model,
+)
 from cheap_ensemble.training.job._member_outputs import (
     HostOnly,
     own_callbacks,

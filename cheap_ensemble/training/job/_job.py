@@ -149,9 +149,13 @@ def _shortened(callback: Any, time_share: float, step_share: float) -> Any:
     return callback
 
 
-def _limited(n_batches: int, options: dict[str, Any]) -> int:
-    limit = options.get("limit_train_batches", 1.0)
+def limited_batches(n_batches: int, limit: float) -> int:
+    """As Lightning reads `limit_train_batches`: an integer is a count, and a float a share."""
     return min(n_batches, limit) if isinstance(limit, int) else int(n_batches * limit)
+
+
+def _limited(n_batches: int, options: dict[str, Any]) -> int:
+    return limited_batches(n_batches, options.get("limit_train_batches", 1.0))
 
 
 def _fitting(options: dict[str, Any], n_batches: int) -> dict[str, Any]:

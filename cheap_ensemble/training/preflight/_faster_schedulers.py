@@ -22,8 +22,8 @@ class Length(NamedTuple):
     estimated_stepping_batches: float
 
     @classmethod
-    def of(cls, job: Job, group: int = 0) -> Self:
-        n_batches = job.batches_per_epoch(group)
+    def of(cls, job: Job) -> Self:
+        n_batches = job.batches_per_epoch(0)
         return cls(job.recipe.max_steps, n_batches, job.recipe.total_steps(n_batches))
 
 

@@ -30,6 +30,7 @@ from cheap_ensemble.training.job import (
     call_step,
     files_watched,
     is_users,
+    limited_batches,
     own_callbacks,
     own_files,
     own_model_callbacks,
@@ -305,7 +306,7 @@ class StackMember:
             loader = self.module.val_dataloader()
         if isinstance(loader, list | tuple | dict):
             raise NotStackable("there are several validation loaders")
-        if loader is not None and (count := _limited_batches(loader, limit)):
+        if loader is not None and (count := _n_validation_batches(loader, limit)):
             vars(self.trainer).update(val_dataloaders=loader, num_val_batches=[count])
 
     def _move_to_cpu(self) -> None:
@@ -315,13 +316,13 @@ class StackMember:
                 move_unregistered(layer, torch.Tensor.cpu)
 
 
-def _limited_batches(loader: Any, limit: float) -> Any:
+def _n_validation_batches(loader: Any, limit: float) -> Any:
     """How many batches Lightning takes from a loader: infinitely many if it has no length."""
     try:
         length = len(loader)
     except (TypeError, NotImplementedError):
         return limit if isinstance(limit, int) else float("inf")
-    return min(length, limit) if isinstance(limit, int) else int(length * limit)
+    return limited_batches(length, limit)
 
 
 def _is_plain_checkpoint(callback: Any) -> bool:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from cheap_ensemble.training.data import DatasetSettings
+from cheap_ensemble.training.data import DatasetSettings, plain_settings
 from cheap_ensemble.training.job import first_difference, shared_state, summary
 from cheap_ensemble.training.stacked.modules._errors import NotStackable
 from cheap_ensemble.training.stacked.modules._member import StackMember
@@ -18,7 +18,7 @@ def run_in_turn(members: Sequence[StackMember], run: Callable[[StackMember], Any
         settings.restore()
         with member.own_turn():
             run(member)
-        now = DatasetSettings(dataset).values()
+        now = plain_settings(dataset)
         # Its contents are slow to read. If the first member left them alone, the last one tells.
         is_read = before is not None and (
             not outcomes or member is members[-1] or outcomes[0][1] != before
